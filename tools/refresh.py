@@ -1,0 +1,46 @@
+"""Run notebooks and store their outputs, cleaned. Cells marked `#| slow` are left empty."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+NBS = Path(__file__).resolve().parent.parent / "nbs"
+NOT_RUN = re.compile(r"(?m)^#\|\s*(slow|eval:\s*false)\s*$")
+SMALL_FIGURES = "--InlineBackend.rc={'figure.dpi': 72}"
+
+
+def refresh(path: Path) -> None:
+    nb = nbformat.read(path, as_version=4)
+    code = [cell for cell in nb.cells if cell.cell_type == "code"]
+    for cell in code:
+        cell.outputs = []
+        cell.metadata = {"tags": ["skip-execution"]} if NOT_RUN.search(cell.source) else {}
+    NotebookClient(
+        nb,
+        timeout=None,
+        coalesce_streams=True,
+        store_widget_state=False,
+        extra_arguments=[SMALL_FIGURES, "--log-level=ERROR"],
+        resources={"metadata": {"path": path.parent}},
+    ).execute()
+    for cell in code:
+        cell.metadata, cell.execution_count = {}, None
+        # A progress bar is a widget, which means nothing without its kernel.
+        cell.outputs = [out for out in cell.outputs if "widget-view" not in str(out.get("data"))]
+        for out in cell.outputs:
+            if "execution_count" in out:
+                out.execution_count = None
+    nb.metadata = {"kernelspec": nb.metadata.kernelspec}
+    nbformat.write(nb, path)
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    for notebook in [Path(name) for name in sys.argv[1:]] or sorted(NBS.glob("**/[!.]*.ipynb")):
+        if ".ipynb_checkpoints" not in notebook.parts:
+            print(notebook, flush=True)
+            refresh(notebook)
