@@ -143,10 +143,13 @@ def fetch(
 def _retrieve(file: _File, path: Path, progress: bool) -> None:
     import pooch
 
+    def share(_name: str, action: str, _pooch: object) -> None:
+        if action != "fetch":  # a new file, which pooch leaves readable by its owner alone
+            path.chmod(path.parent.stat().st_mode & 0o666)
+
     try:
-        pooch.retrieve(
-            file.url, f"sha256:{file.sha256}", path.name, path.parent, progressbar=progress
-        )
+        checksum = f"sha256:{file.sha256}"
+        pooch.retrieve(file.url, checksum, path.name, path.parent, share, progressbar=progress)
     except ValueError:
         raise ValueError(
             f"The download of {file.url} does not match its checksum and was discarded. "
