@@ -6,6 +6,7 @@
 __all__ = ['Loadings', 'Snapshots']
 
 # %% ../nbs/data/01_snapshots.ipynb #c02
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from ._checks import as_points
+from ._times import listing, parse_times, show, time_of
 
 # %% ../nbs/data/01_snapshots.ipynb #c05
 @dataclass(frozen=True, eq=False)
@@ -24,62 +26,143 @@ class Loadings:
     mean: NDArray[Any]  # (genes,)
     names: tuple[str, ...]  # one for each gene
 
-# %% ../nbs/data/01_snapshots.ipynb #c06
+# %% ../nbs/data/01_snapshots.ipynb #c07
+_MAX_TIMES = 500
+
+
+def _check_times(times: NDArray[Any], counts: NDArray[Any]) -> None:
+    """Refuse times that do not cut the points into populations."""
+    if len(times) < 2:
+        raise ValueError(
+            f"All points have the single time point {show(times[0])}: "
+            "a flow needs at least two times."
+        )
+    lone = np.mean(counts == 1)
+    if (lone == 1 and len(times) > 2) or (lone > 0.5 and len(times) > 10):
+        cause = "mostly one cell a time point"
+    elif len(times) > _MAX_TIMES:
+        cause = f"past the limit of {_MAX_TIMES}"
+    else:
+        return
+    raise ValueError(
+        f"{counts.sum():,} points have {len(times):,} different times, {cause}. If the time is "
+        "continuous, bin it: mfm.read(..., bins=5), or --bins 5 on the command line."
+    )
+
+# %% ../nbs/data/01_snapshots.ipynb #c08
+def _check_parts(shape: tuple[int, ...], obs: Any, features: Any, loadings: Any) -> None:
+    """Refuse annotations, names or loadings that do not go with points of this shape."""
+    n, d = shape
+    if obs is not None and not (isinstance(obs, pd.DataFrame) and len(obs) == n):
+        raise ValueError(f"obs must be a DataFrame with a row for each of the {n} points.")
+    if features is not None and (isinstance(features, str) or len(features) != d):
+        raise ValueError(f"features must be a list with a name for each of the {d} coordinates.")
+    if loadings is None:
+        return
+    if not isinstance(loadings, Loadings):
+        raise ValueError("loadings must be a Loadings(components, mean, names).")
+    genes = len(loadings.names)
+    shapes = np.shape(loadings.components), np.shape(loadings.mean)
+    if shapes != ((d, genes), (genes,)):
+        raise ValueError(
+            f"loadings for {d} coordinates and {genes} names need components of shape "
+            f"{(d, genes)} and a mean of shape {(genes,)}, not {shapes[0]} and {shapes[1]}."
+        )
+    as_points(loadings.components, "loadings.components")
+    as_points([loadings.mean], "loadings.mean")
+
+# %% ../nbs/data/01_snapshots.ipynb #c10
 class Snapshots:
     """Unpaired samples of a population at two or more times."""
+
+    __iter__ = None  # or Python would loop over data[0], data[1], ... as if they were rows
 
     def __init__(
         self,
         x: ArrayLike,  # (n, d) points
-        t: ArrayLike,  # the time of each point
+        t: ArrayLike,  # the time of each point: numbers, dates or labels such as "day2"
         *,
         obs: pd.DataFrame | None = None,  # annotations, a row a point; its index names the points
-        features: list[str] | tuple[str, ...] | None = None,  # the names of the d coordinates
+        features: Sequence[str] | None = None,  # the names of the d coordinates
         loadings: Loadings | None = None,  # the way back from the coordinates to genes
+        labels: Mapping[Any, str] | None = None,  # what each time is called
+        note: str | None = None,  # how the data were read
     ) -> None:
         self.x = as_points(x, "x").copy()
-        self.t = np.array(t, dtype=np.float64)
-        if self.t.shape != (len(self.x),):
+        if np.shape(t) != (len(self.x),):
             raise ValueError(
-                f"x has {len(self.x)} rows but t has shape {self.t.shape}: give one time a row."
+                f"x has {len(self.x)} rows but t has shape {np.shape(t)}: give one time a row."
             )
-        if not np.isfinite(self.t).all():
-            row = np.flatnonzero(~np.isfinite(self.t))[0]
-            raise ValueError(f"t is NaN or infinite at row {row}: fill it in or remove the row.")
-        self.times = np.unique(self.t)
-        if len(self.times) < 2:
-            raise ValueError(
-                f"All points have the single time point {self.times[0]:g}: "
-                "a flow needs at least two times."
-            )
-        self.obs = pd.DataFrame(index=pd.RangeIndex(len(self.x))) if obs is None else obs
-        self.features = None if features is None else tuple(features)
+        read = parse_times(t)
+        self.t = read.t
+        self.times, counts = np.unique(self.t, return_counts=True)
+        _check_times(self.times, counts)
+        _check_parts(self.x.shape, obs, features, loadings)
+        self.obs = pd.DataFrame(index=pd.RangeIndex(len(self.x))) if obs is None else obs.copy()
+        self.features = None if features is None else tuple(str(name) for name in features)
         self.loadings = loadings
+        # JSON turns the keys into text, hence float().
+        named = {float(k): str(v) for k, v in (labels or read.labels or {}).items()}
+        self.labels = {k: named.get(k, show(k)) for k in self.times.tolist()} if named else None
+        self.note = read.note if note is None else note
+        self._freeze()
+
+    def _freeze(self) -> None:
         for array in (self.x, self.t, self.times):
             array.flags.writeable = False
 
-    def rows(self, time: float) -> NDArray[np.intp]:
-        """The positions of the points observed at `time`."""
-        if time not in self.times:
-            raise ValueError(f"No snapshot at time {time}: the times are {self.times.tolist()}.")
-        return np.flatnonzero(self.t == time)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._freeze()
 
-    def __getitem__(self, time: float) -> NDArray[Any]:
+    def time_of(self, time: float | str) -> float:
+        """The number that a label or a time stands for, whether it was observed or not."""
+        try:
+            value = time_of(time, self.labels or {}) if isinstance(time, str) else float(time)
+        except TypeError:
+            raise ValueError(f"A time is one number or label, not {time!r}.") from None
+        nearest = float(self.times[np.abs(self.times - value).argmin()])
+        rounding = min(2e-7 * abs(nearest), 1e-3 * np.diff(self.times).min())
+        return nearest if abs(value - nearest) <= rounding else value
+
+    def rows(self, time: float | str) -> NDArray[np.intp]:
+        """The positions of the points observed at `time`."""
+        if not len(rows := np.flatnonzero(self.t == self.time_of(time))):
+            times = listing(map(show, self.times), most=40)
+            raise ValueError(f"No snapshot at time {time}: the times are {times}.")
+        return rows
+
+    def __getitem__(self, time: float | str) -> NDArray[Any]:
         return self.x[self.rows(time)]
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, rows: NDArray[Any]) -> "Snapshots":
+    def take(self, rows: ArrayLike) -> "Snapshots":
         """The points at these positions, or under this mask, with their annotations."""
+        index = np.asarray(rows)
         return Snapshots(
-            self.x[rows],
-            self.t[rows],
-            obs=self.obs.iloc[rows],
+            self.x[index],
+            self.t[index],
+            obs=self.obs.iloc[index],
             features=self.features,
             loadings=self.loadings,
+            labels=self.labels,
+            note=self.note,
         )
 
-    def without(self, time: float) -> "Snapshots":
+    def without(self, time: float | str) -> "Snapshots":
         """The same data less one snapshot."""
         return self.take(np.delete(np.arange(len(self)), self.rows(time)))
+
+    def __repr__(self) -> str:
+        counts = np.unique(self.t, return_counts=True)[1]
+        sizes = (f"{show(time)} ({n:,})" for time, n in zip(self.times, counts, strict=True))
+        lines = [
+            f"Snapshots: {len(self):,} points in {self.x.shape[1]}-D at {len(counts)} times",
+            f"times (points): {listing(sizes)}",
+            f"annotations: {listing(self.obs.columns)}" if self.obs.shape[1] else "",
+            f"loadings: {len(self.loadings.names):,} genes" if self.loadings else "",
+            *self.note.splitlines(),
+        ]
+        return "\n  ".join(filter(None, lines))
