@@ -30,6 +30,7 @@ class Schedule:
     check_every: int = 100  # steps between validations
     patience: int | None = None  # stop after this many validations without a new best
     clip: float | None = None  # the largest gradient norm
+    ema: float | None = None  # keep a moving average of the weights, with this decay
 
     def __post_init__(self) -> None:
         _check_schedule(self)
@@ -52,6 +53,10 @@ def _check_schedule(schedule: Schedule) -> None:
         check_count("patience", schedule.patience)
     if schedule.clip is not None:
         check_positive("clip", schedule.clip)
+    if schedule.ema is not None:
+        check_positive("ema", schedule.ema)
+        if schedule.ema >= 1:
+            raise ValueError(f"ema is a decay below 1, such as 0.999, not {schedule.ema}.")
 
 
 class Check(NamedTuple):
