@@ -133,7 +133,7 @@ def _solve(
 
 # %% ../nbs/analysis/01_distances.ipynb #c18
 def _transport(a: _Array, b: _Array, p: _Array, power: int = 1) -> Any:
-    """An optimal plan, as a sparse matrix, from masses p on a to equal masses on b (standardised)."""
+    """A sparse optimal plan from masses p on a to equal masses on b, both standardised."""
     q, rng = np.full(len(b), 1 / len(b)), np.random.default_rng(0)
     chosen, g = _guess(a, b, p, q, power)
     for _ in range(_MAX_ROUNDS):
