@@ -6,7 +6,6 @@
 __all__ = ['number', 'is_number', 'Table', 'read_table']
 
 # %% ../nbs/data/03_tables.ipynb #c02
-import codecs
 import csv
 import gzip
 import io
@@ -78,19 +77,22 @@ def _guess_code_page(data: bytes) -> str:
     return guess
 
 # %% ../nbs/data/03_tables.ipynb #c08
-def _encoding(data: bytes) -> str:
-    """The encoding that a file declares or shows, or else a guess and a warning."""
+def _encoding(data: bytes) -> str | None:
+    """The encoding that a file shows, or a guess; None for UTF-8 with a few stray bytes."""
     for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8"):
         if data.startswith("\ufeff".encode(name)):
             return name
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
     if max(even, odd) > len(data[:2000]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in data[:2000]:
+    if re.search(rb"[\x01-\x08].*[\x01-\x08]", data[:2000], re.DOTALL):
         raise ValueError("This is not a text table. mfm reads CSV, TSV, .h5ad, .npz and .npy.")
     try:
         data.decode("utf-8")
     except UnicodeDecodeError as error:
+        near = data[max(0, error.start - 2**16) : error.start + 2**16].decode("utf-8", "replace")
+        if len(re.findall("[^\0-\x7f]", near)) > 2 * near.count("\ufffd"):
+            return None
         guess, line = _guess_code_page(data), data.count(b"\n", 0, error.start) + 1
         start = max(data.rfind(b"\n", 0, error.start) + 1, error.start - 10)
         example = data[start : error.start + 20].splitlines()[0].decode(guess, "replace")
@@ -102,22 +104,31 @@ def _encoding(data: bytes) -> str:
         return guess
     return "utf-8"
 
+# %% ../nbs/data/03_tables.ipynb #c10
+def _mend(data: bytes) -> str:
+    """UTF-8 into which some Windows text was pasted."""
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"),
+        data.decode("utf-8", "surrogateescape"),
+    )
+
 
 def _utf8(data: bytes, encoding: str | None) -> bytes:
     """The same text as UTF-8, without the marks that may begin or end a file."""
     encoding = encoding or _encoding(data)
     try:
-        data = data.decode(encoding).encode()
+        text = data.decode(encoding) if encoding else _mend(data)
     except LookupError:
         raise ValueError(f"Unknown encoding {encoding!r}: try utf-8 or cp1252.") from None
     except UnicodeError as error:
         raise ValueError(f"The file is not {encoding} ({error}): give its encoding.") from None
-    data = data.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\0")
-    if b"\0" in data:
+    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    if "\0" in text and "\0" in (text := re.sub('(?<!\0)\0{1,8}(?=[,;\t"\r\n]|$)', "", text)):
         raise ValueError("The text has zero bytes in it: the file is damaged, or not a table.")
-    return data
+    return unicodedata.normalize("NFC", text).encode()
 
-# %% ../nbs/data/03_tables.ipynb #c11
+# %% ../nbs/data/03_tables.ipynb #c13
 def _plain(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").strip()
 
@@ -139,7 +150,7 @@ def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     return number(cell, ".") is not None or number(cell, ",") is not None
 
-# %% ../nbs/data/03_tables.ipynb #c13
+# %% ../nbs/data/03_tables.ipynb #c15
 def _decimal(rows: Sequence[list[str]], separator: str) -> str:
     """The decimal mark of a table with these rows."""
     votes: Counter[str] = Counter()
@@ -159,7 +170,7 @@ def _decimal(rows: Sequence[list[str]], separator: str) -> str:
         )
     return "," if doubtful else "."
 
-# %% ../nbs/data/03_tables.ipynb #c16
+# %% ../nbs/data/03_tables.ipynb #c18
 def _rows(data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and the cells of each row that holds anything."""
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=None)
@@ -198,7 +209,7 @@ def _typical(counts: Sequence[int]) -> int:
     """The commonest count in the later rows, which are past any title."""
     return Counter(reversed(counts[len(counts) // 2 :])).most_common(1)[0][0] if counts else 0
 
-# %% ../nbs/data/03_tables.ipynb #c18
+# %% ../nbs/data/03_tables.ipynb #c20
 def _separator(data: bytes, time: str | None) -> str:
     """The character between the cells."""
     scores = {}
@@ -214,7 +225,7 @@ def _separator(data: bytes, time: str | None) -> str:
         return ";" if all(row[1].isdigit() and is_number(row[0]) for row in rows[1:]) else best
     return best if scores or _typical([len(row) for row in rows]) > 1 else ","
 
-# %% ../nbs/data/03_tables.ipynb #c20
+# %% ../nbs/data/03_tables.ipynb #c22
 def _header(rows: list[list[str]], time: str | None) -> tuple[int, bool]:
     """The position of the table's first row, and whether that row holds names."""
     filled = [sum(map(bool, row)) for row in rows]
@@ -232,12 +243,17 @@ def _header(rows: list[list[str]], time: str | None) -> tuple[int, bool]:
     names = [cell for cell in rows[start] if cell]
     return start, len(names) > 1 and names == [str(j) for j in range(len(names))]
 
-# %% ../nbs/data/03_tables.ipynb #c22
+# %% ../nbs/data/03_tables.ipynb #c24
 def _names(header: list[str], body: list[list[str]]) -> list[str]:
     """A name for each column, empty where the file gives none."""
     names = [header[0].lstrip("#").strip() or header[0].strip("#"), *header[1:]]
     if header[0] == "#" and _typical([len(row) for row in body]) == len(header) - 1:
         return names[1:]  # NumPy's "# x y day"
+    if any(names[(widest := max(map(len, body), default=len(names))) :]):
+        raise ValueError(
+            f"The header has {len(names)} names but no row has more than {widest} cells: "
+            "check its separators."
+        )
     longer = [row for row in body if len(row) > len(names)]
     if len(longer) == len(body) and any(row[len(names)] for row in longer):
         if len({row[0] for row in body}) < len(body):
@@ -258,7 +274,7 @@ def _fit(row: list[str], width: int, least: int, line: int) -> list[str]:
         )
     return (row + [""] * width)[:width]
 
-# %% ../nbs/data/03_tables.ipynb #c24
+# %% ../nbs/data/03_tables.ipynb #c26
 def _column(cells: list[str], decimal: str) -> NDArray[Any]:
     """The cells as numbers, or as text if any is none."""
     text = "\n".join(cells)
@@ -281,7 +297,10 @@ def _column(cells: list[str], decimal: str) -> NDArray[Any]:
         return values.astype(np.int64) if exact else np.array(cells, dtype=object)
     return values
 
-# %% ../nbs/data/03_tables.ipynb #c25
+# %% ../nbs/data/03_tables.ipynb #c27
+_SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|median):?")
+
+
 class Table(NamedTuple):
     """A decoded table."""
 
@@ -308,7 +327,7 @@ def _gather(
 def _is_comment(row: list[str]) -> bool:
     return bool(re.match(r"#+( |$)", row[0])) and not any(map(is_number, row[1:]))
 
-# %% ../nbs/data/03_tables.ipynb #c26
+# %% ../nbs/data/03_tables.ipynb #c28
 def read_table(
     path: Path,
     time: str | None = None,  # the time column's name, which helps to find the header
@@ -336,6 +355,10 @@ def read_table(
     lines, columns = _gather(rows, len(names), min(least, len(names)))
     if not lines:
         raise ValueError("The table has no rows of data.")
+    last = [column[-1].rpartition("\0")[2] for column in columns]
+    for cell, column in zip(last, columns, strict=True):
+        if _SUMMARY.fullmatch(fold(cell)) and sum(part.count(cell) for part in column) == 1:
+            raise ValueError(f"Line {lines[-1]} ({cell!r}) sums up the other rows: remove it.")
     values = (_column("\0".join(column).split("\0"), decimal) for column in columns)
     frame = pd.DataFrame(dict(enumerate(values)), copy=False)
     return Table(frame.set_axis(names, axis=1) if named else frame, np.array(lines), decimal)
