@@ -8,13 +8,14 @@ __all__ = ['Schedule', 'Check', 'DivergenceError', 'train']
 # %% ../nbs/method/10_training.ipynb #c02
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Generator, Tensor, nn
 from tqdm.auto import tqdm
 
+from . import _distributed
 from ._checks import check_choice, check_count, check_positive
 
 # %% ../nbs/method/10_training.ipynb #c05
@@ -81,6 +82,97 @@ def _finite(loss: float, name: str, step: int, schedule: Schedule) -> float:
     return loss
 
 # %% ../nbs/method/10_training.ipynb #c08
+@dataclass
+class _Run:
+    name: str
+    schedule: Schedule
+    module: nn.Module
+    optimiser: torch.optim.Optimizer
+    generator: Generator
+    average: list[Tensor]  # the weights' moving average, if the schedule keeps one
+    best: dict[str, Tensor] = field(default_factory=dict)  # the weights that validated best
+    history: list[Check] = field(default_factory=list)
+
+    def waited(self) -> int:
+        """The number of validations since the best one."""
+        scores = [check.validation for check in self.history if check.validation is not None]
+        return len(scores) - 1 - scores.index(min(scores)) if scores else 0
+
+    def step(self) -> int:
+        return self.history[-1].step if self.history else 0
+
+    def next_steps(self) -> range:
+        """The steps up to the next check: none, once the schedule or the patience has run out."""
+        last = min(self.step() + self.schedule.check_every, self.schedule.steps)
+        return (
+            range(0)
+            if self.waited() == self.schedule.patience
+            else range(self.step() + 1, last + 1)
+        )
+
+# %% ../nbs/method/10_training.ipynb #c09
+class _Store(Protocol):
+    def restore(self, run: _Run) -> None: ...
+    def save(self, run: _Run) -> None: ...
+
+
+def _start(name: str, schedule: Schedule, module: nn.Module, generator: Generator) -> _Run:
+    weights = list(module.parameters())
+    fused = weights[0].device.type in ("cpu", "cuda")
+    optimiser = torch.optim.AdamW(weights, weight_decay=schedule.weight_decay, fused=fused)
+    average = [w.detach().clone() for w in weights] if schedule.ema else []
+    return _Run(name, schedule, module, optimiser, generator, average)
+
+
+@torch.no_grad()
+def _swap_average(run: _Run) -> None:
+    """Exchange the module's weights with their moving average, if there is one."""
+    for w, mean in zip(run.module.parameters(), run.average, strict=False):
+        kept = w.clone()
+        w.copy_(mean)
+        mean.copy_(kept)
+
+# %% ../nbs/method/10_training.ipynb #c11
+def _descend(run: _Run, loss: Callable[[Generator], Tensor], step: int, parallel: bool) -> Tensor:
+    schedule, group = run.schedule, run.optimiser.param_groups[0]
+    group["lr"] = schedule.rate(step)
+    run.optimiser.zero_grad()
+    value = loss(run.generator)
+    value.backward()
+    if parallel:
+        _distributed.average_gradients(group["params"])
+    if schedule.clip is not None:
+        nn.utils.clip_grad_norm_(group["params"], schedule.clip)
+    run.optimiser.step()
+    if schedule.ema is not None:
+        decay = min(schedule.ema, (1 + step) / (10 + step))
+        for mean, w in zip(run.average, group["params"], strict=True):
+            mean.lerp_(w.detach(), 1 - decay)
+    return value.detach()
+
+# %% ../nbs/method/10_training.ipynb #c13
+@torch.no_grad()
+def _check(
+    run: _Run,
+    step: int,
+    losses: list[Tensor],
+    validate: Callable[[], Tensor] | None,
+    parallel: bool,
+) -> None:
+    def number(loss: Tensor) -> float:
+        return _finite(
+            (_distributed.mean(loss) if parallel else loss).item(), run.name, step, run.schedule
+        )
+
+    mean = number(torch.stack(losses).mean())
+    run.module.eval()
+    _swap_average(run)
+    run.history.append(Check(step, mean, None if validate is None else number(validate())))
+    if validate is not None and run.waited() == 0:
+        run.best = {key: w.clone() for key, w in run.module.state_dict().items()}
+    _swap_average(run)
+
+# %% ../nbs/method/10_training.ipynb #c14
 @torch.enable_grad()
 def train(
     module: nn.Module,
@@ -91,44 +183,32 @@ def train(
     validate: Callable[[], Tensor] | None = None,  # the loss on a fixed batch, not trained on
     name: str = "network",
     progress: bool = False,
+    checkpoint: _Store | None = None,  # a Checkpoint: resumed from, and saved at every check
+    parallel: bool = False,  # average gradients over the processes of torchrun
 ) -> list[Check]:
     """Minimise `loss` in place, and return the history."""
-    weights = list(module.parameters())
-    fused = weights[0].device.type in ("cpu", "cuda")
-    optimiser = torch.optim.AdamW(weights, weight_decay=schedule.weight_decay, fused=fused)
-    history: list[Check] = []
-    recent: list[Tensor] = []
-    best, best_weights, waited = math.inf, None, 0
-    module.train()
-    with tqdm(total=schedule.steps, desc=name, disable=not progress, leave=False) as bar:
-        for step in range(1, schedule.steps + 1):
-            optimiser.param_groups[0]["lr"] = schedule.rate(step)
-            optimiser.zero_grad()
-            value = loss(generator)
-            value.backward()
-            if schedule.clip is not None:
-                nn.utils.clip_grad_norm_(weights, schedule.clip)
-            optimiser.step()
-            recent.append(value.detach())
-            bar.update()
-            if step % schedule.check_every and step < schedule.steps:
-                continue
-            mean, score = _finite(torch.stack(recent).mean().item(), name, step, schedule), None
-            if validate is not None:
-                module.eval()
-                with torch.no_grad():
-                    score = _finite(validate().item(), name, step, schedule)
-                module.train()
-                waited += 1
-                if score < best:
-                    best, waited = score, 0
-                    best_weights = {key: w.clone() for key, w in module.state_dict().items()}
-            history.append(Check(step, mean, score))
-            recent.clear()
-            bar.set_postfix(loss=f"{mean:.3g}", refresh=False)
-            if waited == schedule.patience:
-                break
-    if best_weights is not None:
-        module.load_state_dict(best_weights)
+    if parallel:
+        _distributed.broadcast(module)
+    run = _start(name, schedule, module, generator)
+    if checkpoint is not None:
+        checkpoint.restore(run)
+        if parallel:
+            _distributed.check_same_step(run.step(), next(module.parameters()).device)
+    with tqdm(
+        total=schedule.steps, initial=run.step(), desc=name, disable=not progress, leave=False
+    ) as bar:
+        while steps := run.next_steps():
+            module.train()
+            losses = []
+            for step in steps:
+                losses.append(_descend(run, loss, step, parallel))
+                bar.update()
+            _check(run, step, losses, validate, parallel)
+            bar.set_postfix(loss=f"{run.history[-1].train:.3g}", refresh=False)
+            if checkpoint is not None:
+                checkpoint.save(run)
+    _swap_average(run)
+    if run.best:
+        module.load_state_dict(run.best)
     module.eval()
-    return history
+    return run.history
