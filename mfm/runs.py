@@ -329,11 +329,14 @@ def _on_dask(jobs: dict[int, Job], client: Any) -> _Results:
         for i, job in jobs.items()
     }
     try:
-        for future in as_completed(futures, loop=client.loop):
+        for future in as_completed(list(futures), loop=client.loop):
+            index = futures.pop(future)
             try:
-                yield future.result()
+                result = future.result()
             except Exception as error:  # the job killed one worker after another, say
-                yield futures[future], (error, traceback.format_exc())
+                result = index, (error, traceback.format_exc())
+            future.release()  # or the scheduler would do it again if its worker died
+            yield result
     finally:
         client.cancel([*futures, *sent.values()])
 
