@@ -1,0 +1,62 @@
+BIN := .venv/bin
+# The benchmark's baseline. It declares packages that pull torchvision, and uses none of them here.
+BASELINE := torchcfm==1.0.7
+ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+SOURCES := nbs mfm tests tools setup.py
+
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.NOTPARALLEL:
+.PHONY: help demo test lint test-notebooks test-pytest test-scverse docs lab bench export outputs lock env
+
+help:
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
+
+demo: env ## fit the Arch data with OT-CFM and OT-MFM, and draw both
+	$(BIN)/mfm demo
+
+test: lint test-notebooks test-pytest ## run every check but those against CellRank and scVelo
+	@$(BIN)/python tools/check.py data
+
+lint: env ## check that generated files are current, then style and types
+	$(BIN)/python tools/check.py sync
+	$(BIN)/ruff check $(SOURCES)
+	$(BIN)/ruff format --check $(SOURCES)
+	$(BIN)/mypy
+
+test-notebooks: env ## run the notebooks; ARGS="--flags slow" adds the full-size cells
+	$(ONE_THREAD) $(BIN)/python tools/check.py notebooks $(ARGS)
+
+test-pytest: env ## run tests/
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -rfEs tests --ignore tests/test_scverse.py
+
+test-scverse: ## check the AnnData export against CellRank and scVelo, in .venv-scverse
+	@sh tools/environment.sh .venv-scverse requirements-scverse.lock
+	$(ONE_THREAD) .venv-scverse/bin/python -m pytest -q -rfEs tests/test_scverse.py
+
+docs: env ## build the site in _docs/ from the stored outputs
+	$(BIN)/python tools/build_docs.py $(ARGS)
+
+lab: env ## open the notebooks in JupyterLab
+	$(BIN)/jupyter lab $(ARGS)
+
+bench: env ## measure speed into results/speed.json; ARGS="land w1" picks parts
+	$(BIN)/python -m mfm._bench $(ARGS)
+
+export: env ## clean the notebooks, and write mfm/ and README.md from them
+	$(BIN)/nbdev_clean
+	$(BIN)/nbdev_export
+	$(BIN)/python tools/readme.py
+
+outputs: export ## run the notebooks and store their outputs; ARGS names some of them
+	$(ONE_THREAD) $(BIN)/python tools/refresh.py $(ARGS)
+	$(BIN)/nbdev_clean
+	$(BIN)/python tools/readme.py
+
+lock: ## write requirements.lock from what .venv holds
+	$(BIN)/python -m pip list --format freeze --exclude metric-flow-matching --exclude pip \
+		--exclude torchcfm >.venv/frozen
+	sed 's/+.*//' .venv/frozen >requirements.lock
+
+env:
+	@sh tools/environment.sh .venv requirements.lock $(BASELINE)
