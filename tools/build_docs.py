@@ -1,0 +1,142 @@
+"""Build the site from nbs/ with Sphinx. No cell is run, and the site needs no network."""
+
+import argparse
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import nbformat
+from nbformat import NotebookNode
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+from notebooks import NBS, ROOT, directives, notebooks, relink
+from reference import reference
+
+SECTIONS = ("guides", "method", "data", "analysis", "images", "experiments")
+CONTRIBUTING = ROOT / "CONTRIBUTING.md"
+METADATA = {
+    "kernelspec": {"name": "python3", "display_name": "python3", "language": "python"},
+    "language_info": {"name": "python", "pygments_lexer": "ipython3"},
+}
+SLOW = "Full size: the tests skip this cell. Run it in the notebook."
+
+
+def _label(text: str) -> NotebookNode:
+    return new_markdown_cell(f"{{.label}}\n{text}")
+
+
+def _folded(sources: list[str]) -> NotebookNode:
+    """One dropdown for a run of plumbing cells, named after what they define."""
+    source = "\n\n\n".join(sources)
+    body = ast.parse(source).body
+    names = [node.name for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+    if any(isinstance(node, ast.Import | ast.ImportFrom) for node in body):
+        names.insert(0, "imports")
+    names.sort(key=lambda name: name.startswith("_"))
+    title = f"Code: {', '.join(names[:5]) or 'constants'}{', …' if names[5:] else ''}"
+    prompts = {"code_prompt_show": title, "code_prompt_hide": title}
+    return new_code_cell(source, metadata={"tags": ["hide-input"], "mystnb": prompts})
+
+
+def shown(cells: list[NotebookNode]) -> Iterator[NotebookNode]:
+    """The cells as the site has them, with the directives obeyed and then removed."""
+    plumbing = []
+    for cell in cells:
+        marks, source = directives(cell.source)
+        if "hide" in marks or cell.cell_type == "raw":
+            continue
+        if marks.keys() & {"export", "exporti"}:
+            plumbing.append(source)
+            continue
+        if plumbing:
+            yield _folded(plumbing)
+            plumbing = []
+        if marks.get("default_exp", "__init__") != "__init__":
+            module = marks["default_exp"].removesuffix(".__init__")
+            yield _label(f"This page is the source of `mfm.{module}`.")
+        if "slow" in marks:
+            yield _label(SLOW)
+        if source:
+            tags = ["exported"] * ("exports" in marks)
+            tags += ["remove-input"] * (marks.get("echo") == "false")
+            yield nbformat.from_dict({**cell, "source": source, "metadata": {"tags": tags}})
+    if plumbing:
+        yield _folded(plumbing)
+
+
+def _target(path: str, *, origin: Path, stage: Path) -> str:
+    """Where a link written in the file `origin` leads on the site. Sphinx reports dead ones."""
+    file = Path(os.path.normpath(origin.parent / path))
+    if file == CONTRIBUTING:
+        return "/contributing.md"
+    if file == ROOT / "README.md":
+        return "/index.ipynb"
+    if file.suffix == ".ipynb" and file.is_relative_to(NBS):
+        return f"/{file.relative_to(NBS).as_posix()}"
+    if file.is_file() and file.is_relative_to(ROOT):  # a picture, or a file to download
+        copy = stage / "_files" / file.relative_to(ROOT)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, copy)
+        return f"/{copy.relative_to(stage).as_posix()}"
+    return path
+
+
+def sidebar() -> str:
+    pages = [path.relative_to(NBS).with_suffix("").as_posix() for path in notebooks()]
+    groups = {name.title(): [p for p in pages if p.startswith(f"{name}/")] for name in SECTIONS}
+    groups["Reference"] = ["api", "contributing"]
+    return "\n\n".join(
+        "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", "", *entries, "```"])
+        for caption, entries in groups.items()
+        if entries
+    )
+
+
+def prepare(stage: Path, api: str) -> None:
+    """Write Sphinx's sources."""
+    for path in notebooks():
+        cells = list(shown(nbformat.read(path, as_version=4).cells))
+        move = partial(_target, origin=path, stage=stage)
+        for cell in cells:
+            if cell.cell_type == "markdown":
+                cell.source = relink(cell.source, move)
+        if path == NBS / "index.ipynb":
+            cells.append(new_markdown_cell(sidebar()))
+        if path == NBS / "api.ipynb":
+            source = [new_markdown_cell("## How the names are loaded"), *cells[1:]]
+            cells = [cells[0], new_markdown_cell(api), *source]
+        page = stage / path.relative_to(NBS)
+        page.parent.mkdir(exist_ok=True, parents=True)
+        nbformat.write(new_notebook(cells=cells, metadata=METADATA), page)
+    move = partial(_target, origin=CONTRIBUTING, stage=stage)
+    text = relink(CONTRIBUTING.read_text(encoding="utf-8"), move)
+    (stage / "contributing.md").write_text(text, encoding="utf-8")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draft", action="store_true", help="report warnings, but build anyway")
+    draft = parser.parse_args().draft
+    site = ROOT / "_docs"
+    with tempfile.TemporaryDirectory() as scratch:
+        stage, html = Path(scratch, "pages").resolve(), Path(scratch, "html")
+        prepare(stage, reference(print if draft else sys.exit))
+        options = ["-q", "-c", ROOT / "tools" / "site", "-d", Path(scratch, "doctrees")]
+        options += [] if draft else ["--fail-on-warning"]
+        command = [sys.executable, "-m", "sphinx", *options, stage, html]
+        run = subprocess.run(command, stderr=subprocess.PIPE, text=True)
+        print(run.stderr.replace(str(stage), "nbs"), end="", file=sys.stderr)
+        if run.returncode == 0:
+            shutil.rmtree(site, ignore_errors=True)
+            shutil.move(html, site)
+            print(f"Open {site / 'index.html'}")
+    return run.returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,114 @@
+"""The reference page: each public name's signature, with its comments, and its docstring."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import mfm
+
+
+def _code(text: str) -> str:
+    return f"```python\n{text}\n```"
+
+
+def _doc(item: Any) -> str:
+    doc = inspect.cleandoc(item.__doc__ or "")
+    return "" if doc.startswith(f"{getattr(item, '__name__', '')}(") else doc  # a dataclass's own
+
+
+def _parse(item: Any) -> tuple[list[str], Any]:
+    source = textwrap.dedent(inspect.getsource(item))
+    return source.splitlines(), ast.parse(source).body[0]
+
+
+def signature(function: Any, name: str) -> str:
+    """The function's header as it is written, comments and all, in the form of a call."""
+    lines, node = _parse(function)
+    header = lines[node.lineno - 1 : node.body[0].lineno - 1] or [lines[node.lineno - 1]]
+    text = re.sub(r"^def \w+\((\s*(self|cls)\b,? ?)?", f"{name}(", "\n".join(header))
+    text = re.sub(r":( \.\.\.)?(\s+#.*)?$", r"\2", text.rstrip())
+    return text.removesuffix(" -> None")
+
+
+def fields(cls: type, name: str) -> str:
+    """The fields of a dataclass or a named tuple, with their comments, in the form of a call."""
+    lines, node = _parse(cls)
+    rows = (
+        ["*,"] if any(f.kw_only for f in getattr(cls, "__dataclass_fields__", {}).values()) else []
+    )
+    for field in node.body:
+        if isinstance(field, ast.AnnAssign) and not field.target.id.startswith("_"):
+            row = f"{field.target.id}: {ast.unparse(field.annotation)}"
+            if isinstance(field.value, ast.Name):  # a constant's name would tell the reader nothing
+                row += f" = {getattr(cls, field.target.id)!r}"
+            elif field.value:
+                row += f" = {ast.unparse(field.value)}"
+            comment = lines[field.end_lineno - 1].encode()[field.end_col_offset :].decode()
+            rows.append(f"{row},{comment}")
+    return "\n    ".join([f"{name}(", *rows]) + "\n)"
+
+
+def _page(item: Any) -> str:
+    """A link to the notebook that defines the item."""
+    found = re.search(
+        r"File to edit: \S*?nbs/(\S+)\.ipynb", inspect.getsource(inspect.getmodule(item))
+    )
+    return f"Explained in [](/{found[1]}.ipynb)." if found else ""
+
+
+def _members(cls: type) -> Iterator[str]:
+    for name, member in vars(cls).items():
+        title = f"{cls.__name__}.{name}"
+        function = getattr(member, "__func__", member)
+        if name.startswith("_") and name not in ("__call__", "__getitem__"):
+            continue
+        if isinstance(member, property):
+            yield from (f"#### `{title}`", _doc(member))
+        elif inspect.isfunction(function):
+            yield from (f"#### `{title}`", _code(signature(function, name)), _doc(function))
+
+
+def entry(item: Any, name: str) -> Iterator[str]:
+    yield f"### `{name}`"
+    if inspect.isclass(item):
+        if dataclasses.is_dataclass(item) or issubclass(item, tuple):
+            yield _code(fields(item, name))
+        else:
+            written = inspect.isfunction(vars(item).get("__init__"))
+            yield _code(signature(item.__init__, name) if written else f"{name}()")
+        yield from (_doc(item), _page(item), *_members(item))
+    elif inspect.isfunction(function := inspect.unwrap(item)):
+        yield from (_code(signature(function, name)), _doc(function), _page(function))
+    else:
+        yield _code(f"{name} = {item!r}")
+
+
+def section(module: Any, missing: Callable[[str], None]) -> Iterator[str]:
+    """The entries of a module, and after them the sections of the modules that it offers."""
+    yield f"## `{module.__name__}`"
+    # A package that loads its names on first use lists them in __dir__.
+    names = module.__dir__() if "__dir__" in vars(module) else getattr(module, "__all__", [])
+    if not names:
+        missing(f"{module.__name__} lists no public names.")
+    inner = []
+    for name in names:
+        try:
+            item = getattr(module, name)
+        except (ImportError, AttributeError) as error:
+            missing(f"{module.__name__}.{name} does not load: {error}")
+            continue
+        if inspect.ismodule(item):
+            inner.append(item)
+        elif not name.startswith("_"):
+            yield from entry(item, f"{module.__name__}.{name}")
+    for item in inner:
+        yield from section(item, missing)
+
+
+def reference(missing: Callable[[str], None]) -> str:
+    """The page, as Markdown. `missing` is told of each public name that cannot be described."""
+    return "\n\n".join(filter(None, section(mfm, missing)))
