@@ -18,6 +18,8 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from .images.command import add_arguments
+
 # %% ../nbs/guides/04_command_line.ipynb #c04
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -98,6 +100,48 @@ def _add_runs(parser: argparse.ArgumentParser, seeds: int | None) -> None:
     add("--records", metavar="DIR", help="keep each finished run here, and resume from them")
 
 # %% ../nbs/guides/04_command_line.ipynb #c06
+def _add_model(parser: argparse.ArgumentParser, kinds: str, required: bool = False) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file written by mfm fit")
+    kinds += "" if required else " (default: standard output)"
+    parser.add_argument("-o", "--output", required=required, metavar="FILE", help=kinds)
+
+
+def _add_times(parser: argparse.ArgumentParser, required: bool) -> None:
+    add, text = (
+        parser.add_argument,
+        "numbers or labels" + ("" if required else " (default: 51 times)"),
+    )
+    add("--at", "--time", nargs="+", required=required, metavar="TIME", help=text)
+    add("--extrapolate", action="store_true", help="allow times outside the fitted range")
+
+
+def _add_cells(parser: argparse.ArgumentParser, remark: str) -> None:
+    add = parser.add_argument_group(f"a group of cells ({remark})").add_argument
+    add("--from", dest="start", metavar="TIME", help="the cells observed at this time")
+    add(
+        "--where",
+        nargs="+",
+        action="extend",
+        type=_pair,
+        metavar="COLUMN=VALUE",
+        help="the cells so annotated; repeat a column to allow several values",
+    )
+
+
+def _add_groups(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--groups", required=True, metavar="COLUMN", help="an annotation, such as cell_type")
+    add("--to", dest="end", metavar="TIME", help="the snapshot to end at (default: the last)")
+
+
+def _add_basis(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "a picture's plane (default: the first two coordinates)"
+    ).add_argument
+    add("--basis", nargs="+", metavar="NAME", help="two columns, or an obsm key such as X_umap")
+    add("--data", metavar="FILE", help="the .h5ad file that has that key")
+
+# %% ../nbs/guides/04_command_line.ipynb #c07
 def _add_main_commands(commands: Any) -> None:
     summary = "learn how a population moves from its snapshots"
     fit = _command(commands, "fit", summary, "cells.h5ad --time day -o cells.mfm")
@@ -116,17 +160,61 @@ def _add_main_commands(commands: Any) -> None:
 
     summary = "predict the population at any time, or push and pull a group of cells"
     example = "cells.mfm --at 2 3.5 --from 7 --where cell_type=Neural -o ancestors.csv"
-    add = _command(commands, "predict", summary, example).add_argument
-    add("model", metavar="MODEL", help="a file written by mfm fit")
-    add("--at", "--time", nargs="+", required=True, metavar="TIME", help="numbers or labels")
-    add("--from", dest="start", metavar="TIME", help="move this snapshot's cells, on or back")
-    add(
-        "--where", nargs="+", action="extend", type=_pair, metavar="COLUMN=VALUE", help="only these"
-    )
-    add("--extrapolate", action="store_true", help="allow times outside the fitted range")
-    add("-o", "--output", metavar="FILE", help=".csv, .tsv or .h5ad (default: standard output)")
+    predict = _command(commands, "predict", summary, example)
+    _add_model(predict, ".csv, .tsv or .h5ad")
+    _add_times(predict, required=True)
+    _add_cells(predict, "default: the whole population")
 
-# %% ../nbs/guides/04_command_line.ipynb #c07
+# %% ../nbs/guides/04_command_line.ipynb #c08
+def _add_tables(commands: Any) -> None:
+    either = ".csv or .tsv, or a picture: .png, .pdf or .svg"
+    summary = "give each cell's probability of ending in each group"
+    fates = _command(commands, "fates", summary, "cells.mfm --groups cell_type -o fates.csv")
+    _add_model(fates, either)
+    _add_groups(fates)
+    _add_basis(fates)
+
+    summary = "tabulate which groups become which, or with --from after --to, came from which"
+    table = _command(commands, "transitions", summary, "cells.mfm --groups cell_type --from 2")
+    _add_model(table, either)
+    _add_groups(table)
+    table.add_argument("--from", dest="start", metavar="TIME", help="default: the first snapshot")
+
+    summary = "give the mean expression of genes along the paths of a group of cells"
+    example = "cells.mfm --genes Sox2 Nanog --from 7 --where cell_type=IPS -o trends.png"
+    trends = _command(commands, "trends", summary, example)
+    _add_model(trends, either)
+    trends.add_argument("--genes", nargs="+", metavar="GENE", help="default: all")
+    _add_times(trends, required=False)
+    _add_cells(trends, "default: the first snapshot")
+
+    summary = "rank the genes by their association with one fate"
+    genes = _command(commands, "genes", summary, "cells.mfm --groups cell_type --fate IPS")
+    _add_model(genes, ".csv or .tsv")
+    _add_groups(genes)
+    genes.add_argument("--fate", required=True, metavar="GROUP", help="one of the groups")
+
+# %% ../nbs/guides/04_command_line.ipynb #c09
+def _add_plot_and_export(commands: Any) -> None:
+    summary = "draw the cells, their motion or the training losses"
+    example = "streamlines cells.mfm --basis X_umap --data cells.h5ad -o flow.png"
+    plot = _command(commands, "plot", summary, example)
+    kinds = ["snapshots", "streamlines", "trajectories", "predicted", "losses", "animation"]
+    plot.add_argument("kind", choices=kinds, metavar="KIND", help=", ".join(kinds))
+    _add_model(plot, ".png, .pdf or .svg; .gif for the animation", required=True)
+    plot.add_argument("--groups", metavar="COLUMN", help="snapshots: colour by this annotation")
+    plot.add_argument("--at", metavar="TIME", help="predicted: the time to predict")
+    _add_cells(plot, "for streamlines, trajectories and the animation")
+    _add_basis(plot)
+
+    summary = "write an .h5ad with velocities, couplings and fates, for CellRank and scVelo"
+    example = "cells.mfm --data cells.h5ad --groups cell_type -o results.h5ad"
+    export = _command(commands, "export", summary, example)
+    _add_model(export, "a new .h5ad file", required=True)
+    export.add_argument("--data", metavar="FILE", help="add the results to a copy of this .h5ad")
+    export.add_argument("--groups", metavar="COLUMN", help="also add the fates for this annotation")
+
+# %% ../nbs/guides/04_command_line.ipynb #c10
 def _add_experiments(commands: Any) -> None:
     summary = "compare straight and curved paths on built-in data, and draw them"
     add = _command(commands, "demo", summary, "-o demo.png").add_argument
@@ -134,15 +222,24 @@ def _add_experiments(commands: Any) -> None:
 
     summary = "run one of the paper's experiments, and print its table beside the paper's"
     reproduce = _command(commands, "reproduce", summary, "arch --seeds 5")
-    reproduce.add_argument("name", metavar="NAME", help="the experiment, such as arch")
+    reproduce.add_argument(
+        "name",
+        metavar="NAME",
+        help="arch, sphere, lidar, eb, cite5, cite50 or cite100; a wrong name lists them all",
+    )
     _add_runs(reproduce, seeds=None)
 
     summary = "download a data set into the folder that MFM_DATA names"
     add = _command(commands, "fetch", summary, "eb").add_argument
     add("name", metavar="NAME", help="the data set, such as eb, cite, schiebinger or lidar")
 
+    summary = "turn images of one class into another, without pairs"
+    example = "train dogs/ cats/ --autoencoder vae -o dog2cat.mfm"
+    add_arguments(_command(commands, "translate", summary, example))
+
 
 def _parser() -> argparse.ArgumentParser:
+    """The options. Neither torch nor pandas is imported for them, so that --help is quick."""
     parser = _Parser(
         prog="mfm",
         description="Metric Flow Matching: learn how a population moves from unpaired snapshots.",
@@ -151,13 +248,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("metric-flow-matching"))
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     _add_main_commands(commands)
+    _add_tables(commands)
+    _add_plot_and_export(commands)
     _add_experiments(commands)
     return parser
 
-# %% ../nbs/guides/04_command_line.ipynb #c09
+# %% ../nbs/guides/04_command_line.ipynb #c11
 @contextmanager
 def _terminal() -> Iterator[None]:
-    """Show warnings on one line, and unwind on SIGTERM."""
+    """Show warnings on one line, and treat SIGTERM like Ctrl-C, which leaves no half file."""
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
         print(f"mfm: warning: {_one_line(message)}", file=sys.stderr)
@@ -178,10 +277,14 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory: use fewer cells or dimensions."
     if isinstance(error, ValueError | OSError | ImportError):
-        return _one_line(error).replace("extrapolate=True", "--extrapolate")
+        return (
+            _one_line(error)
+            .replace("extrapolate=True", "--extrapolate")
+            .replace("embedding='X'", "--embedding X")
+        )
     return f"{type(error).__name__}: {_one_line(error)} (MFM_DEBUG=1 shows the traceback)"
 
-# %% ../nbs/guides/04_command_line.ipynb #c10
+# %% ../nbs/guides/04_command_line.ipynb #c12
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the `mfm` command with these arguments, and return its exit status."""
     try:
