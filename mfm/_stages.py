@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ._bends import bent
 from .geodesic_loss import geodesic_loss
 from .interpolants import Interpolant
 from .matching_loss import matching_loss
@@ -26,13 +27,15 @@ class Pairs(NamedTuple):
 
     x0: Tensor
     x1: Tensor
+    bends: Tensor | None = None  # (K, n, TERMS, d) the default recipe's phi for each pair
 
-    def sample(self, size: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """About `size` pairs, in order of interval, each with a time u."""
+    def sample(self, size: int, generator: Generator) -> list[Tensor]:
+        """x0, x1, a time u and any bends, for about `size` pairs in order of interval."""
         intervals, n, _ = self.x0.shape
         rows = torch.randint(n, (-(-size // intervals),), generator=generator)
         u = torch.rand(intervals * len(rows), generator=generator).to(self.x0)
-        return self.x0[:, rows].flatten(0, 1), self.x1[:, rows].flatten(0, 1), u
+        x0, x1, *bends = (part[:, rows].flatten(0, 1) for part in self if part is not None)
+        return [x0, x1, u, *bends]
 
 # %% ../nbs/method/13_stages.ipynb #c06
 def by_interval(metrics: Sequence[Metric]) -> Metric:
@@ -65,15 +68,15 @@ def learn_paths(
         timed=recipe.timed,
     )
     path = Interpolant(phi).to(pairs.x0.device)
-    fixed = (held or pairs).sample(1024, generator)
+    a, b, s = (held or pairs).sample(1024, generator)
     with torch.no_grad():
-        straight = geodesic_loss(Interpolant(), metric, *fixed).item() or 1.0
+        straight = geodesic_loss(Interpolant(), metric, a, b, s).item() or 1.0
 
     def loss(generator: Generator) -> Tensor:
         x0, x1, u = pairs.sample(recipe.geodesic.batch_size, generator)
         return geodesic_loss(path, metric, x0, x1, u, _jitter(x0, noise, generator)) / straight
 
-    validate = None if held is None else lambda: geodesic_loss(path, metric, *fixed) / straight
+    validate = None if held is None else lambda: geodesic_loss(path, metric, a, b, s) / straight
     return path, train(
         path, loss, recipe.geodesic, generator, validate=validate, name="paths", progress=progress
     )
@@ -92,8 +95,9 @@ def trace(path: Interpolant, pairs: Pairs, size: int, generator: Generator) -> T
     """About `size` random points on the paths between the pairs."""
     parts = []
     for _ in range(-(-size // 8192)):
-        x0, x1, u = pairs.sample(min(size, 8192), generator)
-        parts.append([v.unflatten(0, (len(pairs.x0), -1)) for v in (u, *path(x0, x1, u))])
+        x0, x1, u, *bends = pairs.sample(min(size, 8192), generator)
+        x_t, dx_t = (bent(bends[0]) if bends else path)(x0, x1, u)
+        parts.append([v.unflatten(0, (len(pairs.x0), -1)) for v in (u, x_t, dx_t)])
     return Targets(*(torch.cat(column, 1) for column in zip(*parts, strict=True)))
 
 # %% ../nbs/method/13_stages.ipynb #c11

@@ -81,6 +81,8 @@ class LAND:
         sigma: float = 0.125,  # the kernel's width, in the data's units
         eps: float = 1e-3,  # the floor under h, in the data's units squared
         power: float = 1.0,
+        *,
+        weights: ArrayLike | Tensor | None = None,  # (N,) how many points each one stands for
     ) -> None:
         for name, value in {"sigma": sigma, "eps": eps, "power": power}.items():
             check_positive(name, value)
@@ -89,7 +91,8 @@ class LAND:
         self._centre = data.mean(0)
         z = (data - self._centre).T / sigma
         ones, norms = torch.ones_like(z[:1]), z.square().sum(0, keepdim=True)
-        self._table, self._keys = torch.cat([ones, z, z * z]), torch.cat([z, ones, -norms / 2])
+        self._table = torch.cat([ones, z, z * z])
+        self._keys = torch.cat([z, ones, _log_weights(weights, len(data)) - norms / 2])
         self._wide = bool(norms.mean() > 1e3 or norms.max() > 1e4)
         self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
 
@@ -111,6 +114,13 @@ def _centred(x: Tensor, centre: Tensor) -> Tensor:
     """x - centre in x's precision, losing none of the double-precision centre."""
     coarse = centre.to(x.dtype)
     return (x - coarse.to(x.device)) - (centre - coarse).to(x)
+
+
+def _log_weights(weights: ArrayLike | Tensor | None, n: int) -> Tensor:
+    w = torch.ones(n).double() if weights is None else torch.as_tensor(weights).cpu().double()
+    if w.shape != (n,) or not (w.isfinite() & (w > 0)).all():
+        raise ValueError(f"weights must be {n} positive numbers, one for each point.")
+    return w.log()
 
 # %% ../nbs/method/01_metrics.ipynb #c20
 def _clusters(x: NDArray[Any], labels: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
