@@ -232,7 +232,8 @@ def _header(rows: list[list[str]], time: str | None) -> tuple[int, bool]:
     numeric = [sum(map(is_number, row[:200])) for row in rows]
     full, usual = _typical(filled), max(_typical(numeric), 1)
     first = next((i for i, n in enumerate(numeric) if n >= usual and filled[i] >= full), 0)
-    wide = [i for i in range(first + 1) if filled[i] >= full - 1]
+    widest = max(map(len, rows[first:]))
+    wide = [i for i in range(first + 1) if full - 1 <= filled[i] <= widest]
     named = [i for i in wide if time and fold(time) in (fold(c.lstrip("#")) for c in rows[i])]
     words = [i for i in wide if not numeric[i] and not rows[i][0].startswith("#")]
     mixed = [i for i in wide if numeric[i] < usual and set(map(fold, rows[i][1:])) - MISSING]
@@ -240,6 +241,8 @@ def _header(rows: list[list[str]], time: str | None) -> tuple[int, bool]:
     if candidates := named or words or mixed:
         return max(candidates, key=lambda i: (filled[i], -i if named else i)), True
     start = next((i for i in range(first) if numeric[i] and rows[i][0][:1] != "#"), first)
+    if start and filled[start - 1] > 1 and not numeric[start - 1] and rows[start - 1][0][:1] != "#":
+        return start - 1, True  # a header that does not fit the rows, which is reported below
     names = [cell for cell in rows[start] if cell]
     return start, len(names) > 1 and names == [str(j) for j in range(len(names))]
 
@@ -289,8 +292,10 @@ def _column(cells: list[str], decimal: str) -> NDArray[Any]:
         for cell in cells:
             if cell not in known:
                 known[cell] = np.nan if fold(cell) in MISSING else number(cell, decimal)
-            if known[cell] is None or not any(cells):
-                return np.array([cell or None for cell in cells], dtype=object)
+            if known[cell] is None:
+                break
+        if None in known.values() or set(map(fold, known)) <= {"", "none", "-", "?"}:
+            return np.array([cell or None for cell in cells], dtype=object)
         values = np.array([known[cell] for cell in cells], dtype=float)
     if re.fullmatch(r"[-\d\n]*", text) and np.isfinite(values).all():
         exact = np.abs(values).max() < 2**53

@@ -185,7 +185,8 @@ def _merge_rounding(values: NDArray[Any]) -> NDArray[Any]:
     for i in np.flatnonzero(np.diff(times) <= slack):
         first = np.searchsorted(times, times[i])
         times[first : i + 2] = min(times[i : i + 2].tolist(), key=lambda time: len(repr(time)))
-    return times[codes] + 0.0  # which turns -0.0 into 0.0
+    merged: NDArray[Any] = times[codes] + 0.0  # which turns -0.0 into 0.0
+    return merged
 
 # %% ../nbs/data/02_time_labels.ipynb #c21
 def _bin(t: NDArray[Any], bins: int | Sequence[float]) -> tuple[NDArray[Any], dict[float, str]]:

@@ -22,11 +22,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ._checks import as_points, check_count
-from ._columns import Part, find, find_time, from_frame
+from ._columns import Part, find, find_time, from_frame, is_time
 from ._embeddings import check_size, from_anndata, pca, warn_if_counts
 from ._tables import read_table
 from ._times import fold, listing, parse_times
-from .snapshots import Snapshots
+from .snapshots import Loadings, Snapshots
 
 # %% ../nbs/data/04_reading.ipynb #c05
 def _peek(file: IO[bytes]) -> tuple[tuple[int, ...], bool]:
@@ -60,6 +60,11 @@ def _from_npz(path: Path, time: object, embedding: str | None) -> Part:
         if not keys:
             raise ValueError("This is an Excel workbook or a zip archive: save the table as CSV.")
         about = {key: _peek(archive.open(f"{key}.npy")) for key in keys}
+        if time is None and len(keys) > 1 and all(len(shape) == 2 for shape, _ in about.values()):
+            parts = [_from_array(_array(archive.open(f"{key}.npy")), False) for key in keys]
+            return _join(
+                [replace(p, time=[k] * len(p.obs)) for k, p in zip(keys, parts, strict=True)]
+            )
         when = None if time is False else keys[find_time(time, keys, "array")]
         plain = {key: shape for key, (shape, pickled) in about.items() if not pickled}
         matrices = [key for key, shape in plain.items() if len(shape) == 2 and key != when]
@@ -80,6 +85,8 @@ def _from_npz(path: Path, time: object, embedding: str | None) -> Part:
 
 def _from_array(x: Any, time: object) -> Part:
     """A bare matrix, whose times come separately."""
+    if not hasattr(x, "shape") and not isinstance(x, list | tuple):
+        raise ValueError(f"Cannot read a {type(x).__name__}: give a path, AnnData, table or array.")
     if time is not False:
         raise ValueError(
             "An array has no named columns. Give its times as time= (a time for each row, or a "
@@ -109,7 +116,8 @@ def _is_row(item: Any) -> bool:
 def _kind(source: Any) -> str:
     """One of anndata, npz, npy, table, frame and array."""
     if not _is_path(source):
-        named = isinstance(source, pd.DataFrame) or getattr(getattr(source, "dtype", 0), "names", 0)
+        records = isinstance(source, np.ndarray) and source.dtype.names is not None
+        named = records or isinstance(source, pd.DataFrame)
         return "anndata" if _is_anndata(source) else "frame" if named else "array"
     path = Path(source).expanduser()
     if not path.is_file():
@@ -178,6 +186,8 @@ def _one(source: Any, time: Any, options: dict[str, Any], title: str = "") -> Pa
                 raise ValueError(f"The times in {time} must be a .npy array.")
             with Path(time).expanduser().open("rb") as file:
                 time = _array(file)
+        if isinstance(source, pd.DataFrame) and isinstance(time, pd.Series):
+            time = time.name if time.equals(source.get(time.name)) else time
         given = np.ndim(time) > 0
         part = _part(source, False if given else time, options)
         part.time = time if given else part.time
@@ -253,7 +263,7 @@ def _several(sources: list[Any], time: Any, options: dict[str, Any]) -> Part:
         raise ValueError("The same file is given twice: give each once.")
     if options["embedding"] is None and all(_kind(source) == "anndata" for source in sources):
         options = {**options, "embedding": "X"}
-    if time is None and len(files) == len(sources):
+    if by_name := time is None and len(files) == len(sources):
         time = _file_labels(sources)
     if np.ndim(time) == 0:
         return _join([_one(s, time, options, f"source {k + 1}") for k, s in enumerate(sources)])
@@ -261,6 +271,11 @@ def _several(sources: list[Any], time: Any, options: dict[str, Any]) -> Part:
         raise ValueError(f"There are {len(sources)} sources but {len(time)} times: give one each.")
     parts = [_one(s, False, options, f"source {k + 1}") for k, s in enumerate(sources)]
     for k, part in enumerate(parts):
+        own = [name for name in part.obs if is_time(name) and part.obs[name].nunique() > 1]
+        if by_name and own:
+            raise ValueError(
+                f"{sources[k]} has several times in {own[0]!r}: name that as the time."
+            )
         part.time = pd.Series(time).iloc[np.full(len(part.obs), k)]
     return _join(parts)
 
@@ -279,9 +294,11 @@ def _reduce(part: Part, dims: int | None) -> Part:
             f"{min(dims, width):,} coordinates are past the limit of {_MAX_DIMS:,}. Check that "
             "each row is a cell, and reduce them by PCA with dims=30 (--dims 30)."
         )
+    genes = tuple(part.names or map(str, range(width)))
     if width <= dims:
-        return part
-    x, loadings = pca(part.x, dims, part.names or [str(j) for j in range(width)])
+        same = Loadings(np.eye(width), np.zeros(width), genes) if part.genes else part.loadings
+        return replace(part, loadings=same)
+    x, loadings = pca(part.x, dims, genes)
     note = f"The coordinates are {x.shape[1]} principal components of {width:,} features."
     names = [f"PC{j + 1}" for j in range(x.shape[1])]
     return replace(part, x=x, names=names, note=note, loadings=loadings)

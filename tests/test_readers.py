@@ -100,6 +100,7 @@ def test_a_slip_never_loses_a_row_or_a_coordinate(saved, position, slip):
         CLEAN.replace("ü", "u\u0308").replace(" ", "\xa0").replace("-", "\u2212"),
         CLEAN.replace("rod", "rod\0\0"),
         "# " + CLEAN,
+        "Run 3, day, by, day, as, counted\n" + CLEAN,
     ],
 )
 def test_other_habits(saved, content):
@@ -172,6 +173,30 @@ def test_one_table_a_time(tmp_path, write):
     write(early := tmp_path / "run3_day2.csv", X[2:])
     for data in (read([late, early]), read({10: late, 2: early}), read([late, early], [10, 2])):
         assert (data.x.tolist(), data.t.tolist()) == (X, [10, 10, 2, 2])
+
+
+def test_an_archive_with_an_array_a_time(tmp_path):
+    np.savez(tmp_path / "a.npz", day10=X[:2], day2=X[2:])
+    assert read(tmp_path / "a.npz")[10].tolist() == X[:2]
+
+
+def test_neither_the_time_nor_a_code_in_text_is_a_coordinate():
+    table = pd.DataFrame(X).assign(hpf=[0.5, 0.5, 2, 2], mouse=list("1212"))
+    assert read(table, table.hpf).x.tolist() == X
+
+
+def test_a_header_that_does_not_fit_is_no_title(saved):
+    with pytest.raises(ValueError, match="semicolons"):
+        read({0: saved("a,b\n1,5,2,5\n1,25,3,5\n"), 1: np.ones((2, 4))})
+
+
+def test_replicates_are_not_taken_for_times(tmp_path):
+    paths = [tmp_path / "rep1.csv", tmp_path / "rep2.csv"]
+    for path in paths:
+        path.write_text(CLEAN, "utf-8")
+    with pytest.raises(ValueError, match="several times in 'day'"):
+        read(paths)
+    assert read(paths, "day").t.tolist() == [0, 0, 2, 2] * 2
 
 
 def test_several_tables_are_matched_by_column_name():
