@@ -100,7 +100,7 @@ def _columns(basis: Any, names: list[str]) -> list[int]:
     if np.shape(basis) != (2,) or len(names) < 2:
         raise ValueError(
             "basis must be two of the coordinates, such as (0, 2), or an embedding with a row for "
-            f"each cell, such as adata.obsm['X_umap']. It is {basis!r}, and the data are {len(names)}-D."
+            f"each cell, such as adata.obsm['X_umap']. It is {basis!r}, for {len(names)}-D data."
         )
     for column in basis:
         if isinstance(column, str):

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from ._checks import check_choice
-from ._times import listing
+from ._times import listing, show
 from .model import MetricFlow
 from .snapshots import Snapshots
 
@@ -37,9 +37,7 @@ def _per_cell(data: Snapshots, values: Any, name: str) -> Any:
                 "every cell, indexed like data.obs, or a plain array in the data's order."
             )
     if np.shape(values)[:1] != (len(data),):
-        raise ValueError(
-            f"{name} has shape {np.shape(values)}: give a row for each of the {len(data):,} cells."
-        )
+        raise ValueError(f"{name} has shape {np.shape(values)}: the data have {len(data):,} cells.")
     return values
 
 # %% ../nbs/analysis/04_cells.ipynb #c06
@@ -85,7 +83,7 @@ def _select(data: Snapshots, cells: Any) -> NDArray[Any]:
         rows = np.flatnonzero(np.all([np.ones(len(data), bool), *masks], axis=0))
     elif given.ndim != 1 or (given.size and given.dtype.kind == "f"):
         raise ValueError(
-            "cells must be conditions, a mask, names or positions. To move coordinates, use model.push."
+            "cells must be conditions, a mask, names or positions. For coordinates, use model.push."
         )
     elif pd.api.types.infer_dtype(given) == "boolean":
         rows = np.flatnonzero(np.asarray(_per_cell(data, cells, "the mask"), dtype=bool))
@@ -110,6 +108,11 @@ def _select(data: Snapshots, cells: Any) -> NDArray[Any]:
 def _snapshot(data: Snapshots, time: float | str) -> float:
     """The time of an observed snapshot, from its number or its label."""
     return float(data.t[data.rows(time)[0]])
+
+
+def _called(data: Snapshots, time: float) -> str:
+    """A time as a heading."""
+    return (data.labels or {}).get(time, f"time {show(time)}")
 
 
 def _some(rows: NDArray[Any], most: int) -> NDArray[Any]:

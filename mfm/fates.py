@@ -16,11 +16,11 @@ from scipy import sparse
 from tqdm.auto import tqdm
 
 from ._checks import check_positive
-from .cells import _data, _groups, _snapshot, _some
+from .cells import _called, _data, _groups, _snapshot, _some
 from .model import MetricFlow
 
 # %% ../nbs/analysis/04_fates.ipynb #c05
-_REFERENCES = 2000
+_NOISE, _REFERENCES = 0.4, 2000
 
 
 def _wander(model: MetricFlow, noise: float) -> NDArray[Any]:
@@ -103,7 +103,7 @@ def fate_probabilities(
     groups: str | ArrayLike,  # an annotation such as "cell_type", or a label for each cell
     *,
     end: float | str | None = None,  # the snapshot whose groups are the fates; by default the last
-    noise: float = 0.5,  # how far cells wander over the time course, in radii of a snapshot
+    noise: float = _NOISE,  # how far cells wander over the time course, in radii of a snapshot
 ) -> pd.DataFrame:  # a row a cell, a column a fate; NaN for cells later than `end`
     """The probability that each cell is in each group at the time `end`."""
     data = _data(model)
@@ -124,7 +124,7 @@ def transition_table(
     | str
     | None = None,  # a later one for fates, an earlier one for origins; by default the last
     *,
-    noise: float = 0.5,  # as in `fate_probabilities`
+    noise: float = _NOISE,  # as in `fate_probabilities`
 ) -> pd.DataFrame:  # a row for each group at `start`, summing to 1
     """The share of each group at `start` that is in each group at `end`."""
     data = _data(model)
@@ -141,7 +141,7 @@ def transition_table(
             late *= _masses(model, data.rows(data.times[k]), k)[:, None] / late.max()
     joint = pd.DataFrame(early.T @ late, index=before, columns=after)
     joint = joint if i < j else joint.T
-    names = [(data.labels or {}).get(t, f"time {t:g}") for t in data.times[[i, j]]]
+    names = [_called(data, t) for t in data.times[[i, j]]]
     return joint.div(joint.sum(axis=1), axis=0).rename_axis(index=names[0], columns=names[1])
 
 # %% ../nbs/analysis/04_fates.ipynb #c32
@@ -151,7 +151,7 @@ def _blocks(n: int, count: int, rng: np.random.Generator) -> Iterator[NDArray[An
     return (parts[i % len(parts)] for i in range(count))
 
 
-def _draws(P: NDArray[Any], rng: np.random.Generator, draws: int = 30) -> Any:
+def _draws(P: NDArray[Any], draws: int, rng: np.random.Generator) -> Any:
     """A sparse matrix with rows that sum to 1, whose mean is P with its rows normalised."""
     ends = P.cumsum(1)
     marks = np.floor(ends / ends[:, -1:] * draws + rng.uniform(0, 1 - 1e-9, (len(P), 1)))
@@ -168,7 +168,7 @@ def _coupling(model: MetricFlow, k: int, s: float) -> Any:
         blocks, "coupling", count, disable=not model.progress or count < 30, leave=False
     ):
         K = _kernel(data.x[rows[i]], z[j], s)
-        P = _draws(K * _weights(K, a[i], np.ones(len(j))), rng)
+        P = _draws(K * _weights(K, a[i], np.ones(len(j))), 30 * max(len(i), len(j)) // len(i), rng)
         entries.append((P.data, i[P.row].astype(np.int32), j[P.col].astype(np.int32)))
     values, i, j = map(np.concatenate, zip(*entries, strict=True))
     values *= (a / a.sum() / np.bincount(i, values))[i]

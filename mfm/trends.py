@@ -95,7 +95,7 @@ def _chances(
     """Checked probabilities, and the times at which to use them."""
     if np.ndim(probability) != 1:
         raise ValueError(
-            "Give the probabilities of one fate, such as fate_probabilities(model, 'cell_type')['IPS']."
+            "Give the column of one fate, such as fate_probabilities(model, 'cell_type')['IPS']."
         )
     p = np.asarray(_per_cell(data, probability, "probability"), dtype=float)
     known = np.unique(data.t[~np.isnan(p)]).tolist()
