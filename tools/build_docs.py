@@ -17,7 +17,15 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from notebooks import NBS, ROOT, directives, notebooks, relink
 from reference import reference
 
-SECTIONS = ("guides", "method", "data", "analysis", "images", "experiments")
+SECTIONS = {  # the folders of nbs/, in the sidebar's order
+    "guides": "Guides",
+    "method": "Method",
+    "default": "The default recipe",
+    "data": "Data",
+    "analysis": "Analysis",
+    "images": "Images",
+    "experiments": "Experiments",
+}
 CONTRIBUTING = ROOT / "CONTRIBUTING.md"
 METADATA = {
     "kernelspec": {"name": "python3", "display_name": "python3", "language": "python"},
@@ -88,7 +96,10 @@ def _target(path: str, *, origin: Path, stage: Path) -> str:
 
 def sidebar() -> str:
     pages = [path.relative_to(NBS).with_suffix("").as_posix() for path in notebooks()]
-    groups = {name.title(): [p for p in pages if p.startswith(f"{name}/")] for name in SECTIONS}
+    groups = {
+        caption: [page for page in pages if page.startswith(f"{folder}/")]
+        for folder, caption in SECTIONS.items()
+    }
     groups["Reference"] = ["api", "contributing"]
     return "\n\n".join(
         "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", "", *entries, "```"])

@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import mfm
@@ -20,6 +20,17 @@ def _doc(item: Any) -> str:
     return "" if doc.startswith(f"{getattr(item, '__name__', '')}(") else doc  # a dataclass's own
 
 
+def _value(item: Any) -> str:
+    """A short repr: the keys of a mapping, and the fields of a dataclass that were changed."""
+    if isinstance(item, Mapping):
+        return "{" + ", ".join(f"{key!r}: ..." for key in item) + "}"
+    if not dataclasses.is_dataclass(item):
+        return repr(item)
+    changed = [f.name for f in dataclasses.fields(item) if getattr(item, f.name) != f.default]
+    settings = ", ".join(f"{name}={_value(getattr(item, name))}" for name in changed)
+    return f"{type(item).__name__}({settings})"
+
+
 def _parse(item: Any) -> tuple[list[str], Any]:
     source = textwrap.dedent(inspect.getsource(item))
     return source.splitlines(), ast.parse(source).body[0]
@@ -29,7 +40,8 @@ def signature(function: Any, name: str) -> str:
     """The function's header as it is written, comments and all, in the form of a call."""
     lines, node = _parse(function)
     header = lines[node.lineno - 1 : node.body[0].lineno - 1] or [lines[node.lineno - 1]]
-    text = re.sub(r"^def \w+\((\s*(self|cls)\b,? ?)?", f"{name}(", "\n".join(header))
+    text = re.sub(r"^def \w+\(", f"{name}(", "\n".join(header))
+    text = re.sub(r"\n +(self|cls),(?=\n)|\b(self|cls)(, |(?=\)))", "", text, count=1)
     text = re.sub(r":( \.\.\.)?(\s+#.*)?$", r"\2", text.rstrip())
     return text.removesuffix(" -> None")
 
@@ -44,7 +56,7 @@ def fields(cls: type, name: str) -> str:
         if isinstance(field, ast.AnnAssign) and not field.target.id.startswith("_"):
             row = f"{field.target.id}: {ast.unparse(field.annotation)}"
             if isinstance(field.value, ast.Name):  # a constant's name would tell the reader nothing
-                row += f" = {getattr(cls, field.target.id)!r}"
+                row += f" = {_value(getattr(cls, field.target.id))}"
             elif field.value:
                 row += f" = {ast.unparse(field.value)}"
             comment = lines[field.end_lineno - 1].encode()[field.end_col_offset :].decode()
@@ -58,6 +70,20 @@ def _page(item: Any) -> str:
         r"File to edit: \S*?nbs/(\S+)\.ipynb", inspect.getsource(inspect.getmodule(item))
     )
     return f"Explained in [](/{found[1]}.ipynb)." if found else ""
+
+
+def _attributes(cls: type) -> str:
+    """The public attributes that a written constructor sets."""
+    nodes = [node for node in _parse(cls)[1].body if getattr(node, "name", "") == "__init__"]
+    names = {
+        f"`{node.attr}`"
+        for constructor in nodes
+        for node in ast.walk(constructor)
+        if isinstance(node, ast.Attribute)
+        and isinstance(node.ctx, ast.Store)
+        and re.fullmatch(r"self\.[^_]\w*", ast.unparse(node))
+    }
+    return f"Attributes: {', '.join(sorted(names))}." if names else ""
 
 
 def _members(cls: type) -> Iterator[str]:
@@ -80,11 +106,11 @@ def entry(item: Any, name: str) -> Iterator[str]:
         else:
             written = inspect.isfunction(vars(item).get("__init__"))
             yield _code(signature(item.__init__, name) if written else f"{name}()")
-        yield from (_doc(item), _page(item), *_members(item))
+        yield from (_doc(item), _attributes(item), _page(item), *_members(item))
     elif inspect.isfunction(function := inspect.unwrap(item)):
         yield from (_code(signature(function, name)), _doc(function), _page(function))
     else:
-        yield _code(f"{name} = {item!r}")
+        yield _code(f"{name} = {_value(item)}")
 
 
 def section(module: Any, missing: Callable[[str], None]) -> Iterator[str]:
