@@ -54,15 +54,15 @@ def _published(**scores: list[tuple[float, float] | None]) -> _Figures:
 
 # %% ../nbs/experiments/00_paper.ipynb #c09
 _SHORT = (
-    "Each network takes a fixed number of steps of 256 samples, at a higher learning rate with cosine "
-    "decay, and keeps its best weights on the validation split. The paper trains at constant rates "
-    "(1e-4 for φ, 1e-3 for the flow) until early stopping. Ours: it is much cheaper, and on Arch it "
-    "reaches the same validation energy."
+    "Each network takes a fixed number of steps of 256 samples, at a higher learning rate with "
+    "cosine decay, and keeps its best weights on the validation split. The paper trains at "
+    "constant rates (1e-4 for φ, 1e-3 for the flow) until early stopping. Ours: it is much "
+    "cheaper, and on Arch it reaches the same validation energy."
 )
 _SHARED = (
     "Pairs are drawn ahead, 16,384 an interval, from OT between batches of 128. Ours, for speed.",
-    "The networks start from zero output and see centred, uniformly scaled coordinates, and the flow is "
-    "told which interval it is in. Ours: it is how this library fits everything.",
+    "The networks start from zero output and see centred, uniformly scaled coordinates, and the "
+    "flow is told which interval it is in. Ours: it is how this library fits everything.",
     "The bump on φ is 2u(1 − u), not u(1 − u), as in the authors' code.",
 )
 _NOISE = "Noise of standard deviation 0.1 is added to x_t in both stages, as in the authors' code."
@@ -72,8 +72,13 @@ _TRUTH = (
     "describes is scored too."
 )
 _NEIGHBOURS = (
-    "An interval's metric is built from its two bounding snapshots, cut to the size of the smallest "
-    "snapshot, as in the authors' code. The paper uses all the training data."
+    "An interval's metric is built from its two bounding snapshots, cut to the size of the "
+    "smallest snapshot, as in the authors' code. The paper uses all the training data."
+)
+_PATIENCE = (
+    "Early stopping waits for five checks, not three, and the flow is checked every ten epochs, "
+    "as in the authors' code. We tried the short schedules first, and went back to the authors' "
+    "training when those missed the paper's figure on EB."
 )
 _COMMON = (_SHORT, *_SHARED, _NOISE)
 
@@ -103,10 +108,10 @@ _SPHERE = Experiment(
         _TRUTH,
         "σ 0.08, ε 1e-4, the power 0.3 and φ's learning rate 0.02 are those of the authors' code. "
         "The paper gives 0.125, 1e-3, 1 and 1e-4.",
-        "Both networks train about three times as long as on Arch, and x_t has no noise, as in the "
-        "paper but unlike the authors' code. Ours: Arch's training gave a borderline score in a trial, "
-        "and on a seed outside the table each change lowered the validation loss or brought the "
-        "prediction closer to the training data.",
+        "Both networks train about three times as long as on Arch, and x_t has no noise, as in "
+        "the paper but unlike the authors' code. Ours: Arch's training gave a borderline score in "
+        "a trial, and on a seed outside the table each change lowered the validation loss or "
+        "brought the prediction closer to the training data.",
     ),
     figures=_published(
         w1=[None, (0.525, 0.003), None, (0.340, 0.074)],
@@ -136,28 +141,46 @@ def _elsewhere(place: str) -> Experiment:
     )
 
 # %% ../nbs/experiments/00_paper.ipynb #c17
+def _patient(intervals: int, epoch: int) -> Recipe:
+    """The authors' training; an epoch is the steps of one pass over the smallest snapshot."""
+    geodesic = Schedule(
+        steps=1000 * epoch,
+        lr=1e-4,
+        batch_size=128 * intervals,
+        decay="constant",
+        check_every=epoch,
+        patience=5,
+    )
+    matching = replace(geodesic, lr=1e-3, weight_decay=1e-5, check_every=10 * epoch)
+    return PAPER.replace(geodesic=geodesic, matching=matching)
+
+# %% ../nbs/experiments/00_paper.ipynb #c18
 _EB = Experiment(
     title="EB in 5 dimensions, one time held out",
-    base=PAPER.replace(power=2.0),
+    base=_patient(intervals=3, epoch=17).replace(power=2.0),
     independent=(("sigma", 0.175), ("eps", 0.2), ("power", 1.0)),
     departures=(
-        *_COMMON,
+        _PATIENCE,
+        *_SHARED,
+        _NOISE,
         _NEIGHBOURS,
-        "The metric is squared, and the independent coupling has σ 0.175, ε 0.2 and no square, as in "
-        "the authors' code. The paper gives σ 0.125, ε 1e-3 and no square for both.",
+        "The metric is squared, and the independent coupling has σ 0.175, ε 0.2 and no square, as "
+        "in the authors' code. The paper gives σ 0.125, ε 1e-3 and no square for both.",
     ),
     figures=_published(w1=[(0.872, 0.087), (0.790, 0.068), (0.822, 0.042), (0.713, 0.039)]),
 )
 
-# %% ../nbs/experiments/00_paper.ipynb #c18
+# %% ../nbs/experiments/00_paper.ipynb #c19
 def _land(name: str, independent_power: float, w1: list[Any]) -> Experiment:
     return Experiment(
         title=f"{name} in 5 dimensions, one day held out",
-        base=PAPER.replace(power=2.0),
+        base=_patient(intervals=2, epoch=42).replace(power=2.0),
         second_day=(("sigma", 0.25),),
         independent=(("sigma", 0.05), ("eps", 0.01), ("power", independent_power)),
         departures=(
-            *_COMMON,
+            _PATIENCE,
+            *_SHARED,
+            _NOISE,
             _NEIGHBOURS,
             "The metric is squared, and the independent coupling has σ 0.05, ε 0.01 and the power "
             f"{independent_power:g}, as in the authors' code.",
@@ -165,7 +188,7 @@ def _land(name: str, independent_power: float, w1: list[Any]) -> Experiment:
         figures=_published(w1=w1),
     )
 
-# %% ../nbs/experiments/00_paper.ipynb #c19
+# %% ../nbs/experiments/00_paper.ipynb #c20
 def _rbf(name: str, dim: int, w1: list[Any]) -> Experiment:
     return Experiment(
         title=f"{name} in {dim} dimensions, one day held out",
@@ -175,12 +198,13 @@ def _rbf(name: str, dim: int, w1: list[Any]) -> Experiment:
             _NEIGHBOURS,
             "RBF has one weight a centre, bandwidths that scale with the clusters, and "
             "ε = (1 − fitting error) / 2.75, as in the authors' code.",
-            "RBF's weights are solved by non-negative least squares, not by Adam. Ours: it is exact.",
+            "RBF's weights are solved by non-negative least squares, not by Adam. Ours: it is "
+            "exact.",
         ),
         figures=_published(w1=w1),
     )
 
-# %% ../nbs/experiments/00_paper.ipynb #c20
+# %% ../nbs/experiments/00_paper.ipynb #c21
 _THEIRS = {
     "paper-eb": _EB,
     "paper-cite5": _land(
@@ -199,13 +223,13 @@ _THEIRS = {
     ),
 }
 
-# %% ../nbs/experiments/00_paper.ipynb #c22
+# %% ../nbs/experiments/00_paper.ipynb #c23
 def _our_cite(dim: int) -> Experiment:
     theirs = _THEIRS[f"paper-cite{dim}"]
-    narrow = () if dim == 5 else ("The networks are 256 wide, not 1,024. Ours, to fit a laptop.",)
+    narrow = () if dim == 5 else ("The networks are 256 wide, not 1,024. Ours, for speed.",)
     return replace(
         theirs,
-        title=f"{theirs.title}. The paper's figures are for another file: compare rows, not columns",
+        title=f"{theirs.title}. The paper's figures are for another file: compare our rows only",
         base=theirs.base.replace(width=min(theirs.base.width, 256)),
         departures=(
             *theirs.departures,
@@ -215,7 +239,7 @@ def _our_cite(dim: int) -> Experiment:
         seeds=3,
     )
 
-# %% ../nbs/experiments/00_paper.ipynb #c24
+# %% ../nbs/experiments/00_paper.ipynb #c25
 EXPERIMENTS: Mapping[str, Experiment] = MappingProxyType(
     {
         "arch": _ARCH,
