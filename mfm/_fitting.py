@@ -21,7 +21,7 @@ from ._stages import Pairs, by_interval, learn_flow, learn_paths, trace
 from .couplings import COUPLINGS, couple
 from .interpolants import Interpolant
 from .metrics import LAND, RBF, Metric
-from .networks import VectorField
+from .networks import Field
 from .recipes import Recipe
 from .snapshots import Snapshots
 from .training import Check
@@ -163,7 +163,7 @@ class Fitted(NamedTuple):
     """What a fit leaves behind."""
 
     frame: Frame
-    field: VectorField
+    field: Field
     history: dict[str, list[Check]]
     choices: dict[str, Any]
 
@@ -232,5 +232,7 @@ def fit(
     )
     fixed = None if checks is None else trace(path, checks, 4096, rng)
     norm = metric if recipe.metric_norm else None
-    field, history["flow"] = learn_flow(targets, fixed, norm, recipe, noise, rng, progress)
+    field, history["flow"] = learn_flow(
+        targets, fixed, data.times.tolist(), norm, recipe, noise, rng, progress
+    )
     return Fitted(frame, field, history, {"metric": recipe.to_dict()["metric"], **choices})

@@ -33,6 +33,8 @@ def integrate(
     """Carry `x` along the field and return it at each of the times."""
     check_choice("solver", solver, FIXED + ADAPTIVE)
     check_count("steps", steps)
+    if {b > a for a, b in pairwise(times)} == {True, False} or len(set(times)) < len(times):
+        raise ValueError("times must rise or fall strictly: sort them and drop the repeats.")
     precision = torch.float32 if x.device.type == "mps" else torch.float64
 
     def velocity(t: Tensor, y: Tensor) -> Tensor:

@@ -62,8 +62,9 @@ class _Spread(torch.autograd.Function):
         return m2 - 2 * z * m1 + z * z * m0
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("LAND gives first derivatives only: take differences of those.")
         z, table, keys, pull = ctx.saved_tensors
         d, sums = z.shape[1], z.new_zeros(1 + z.shape[1], len(z))
         factors = torch.cat([(g * z * z).sum(1, keepdim=True), -2 * g * z, g], 1)
@@ -122,7 +123,7 @@ def _log_weights(weights: ArrayLike | Tensor | None, n: int) -> Tensor:
         raise ValueError(f"weights must be {n} positive numbers, one for each point.")
     return w.log()
 
-# %% ../nbs/method/01_metrics.ipynb #c20
+# %% ../nbs/method/01_metrics.ipynb #c22
 def _clusters(x: NDArray[Any], labels: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """The centre and the variance per coordinate of each cluster."""
     groups = [x[labels == label] for label in np.unique(labels)]
@@ -132,7 +133,7 @@ def _clusters(x: NDArray[Any], labels: NDArray[Any]) -> tuple[NDArray[Any], NDAr
     variance[flat] = overall / len(groups) if flat.all() else np.median(variance[~flat])
     return np.stack([group.mean(0) for group in groups]), variance
 
-# %% ../nbs/method/01_metrics.ipynb #c22
+# %% ../nbs/method/01_metrics.ipynb #c24
 def _positive_weights(bumps: NDArray[Any], floor: float = 1e-4) -> NDArray[Any]:
     """The weights, each at least `floor`, that bring bumps @ weights closest to 1."""
     from scipy.optimize import nnls
@@ -141,7 +142,7 @@ def _positive_weights(bumps: NDArray[Any], floor: float = 1e-4) -> NDArray[Any]:
     excess, _ = nnls(bumps / norms, 1 - floor * bumps.sum(1), maxiter=100 * bumps.shape[1])
     return np.asarray(floor + excess / norms)
 
-# %% ../nbs/method/01_metrics.ipynb #c23
+# %% ../nbs/method/01_metrics.ipynb #c25
 class RBF:
     """An isotropic metric from Gaussian bumps on clusters of the data."""
 
@@ -188,7 +189,7 @@ class RBF:
     def __call__(self, x: Tensor) -> Tensor:
         return (self.h(x)[:, :1] + self.eps).pow(-self.power).expand_as(x)
 
-# %% ../nbs/method/01_metrics.ipynb #c24
+# %% ../nbs/method/01_metrics.ipynb #c26
 def _labels(z: NDArray[Any], given: ArrayLike | None, centres: int, seed: int) -> NDArray[Any]:
     if given is not None:
         if np.shape(given) != (len(z),):

@@ -21,9 +21,10 @@ from tqdm.auto import tqdm
 
 from . import _fitting, _storage
 from ._checks import as_points, check_choice, check_count
+from ._stages import new_field
 from .couplings import draw
 from .integration import ADAPTIVE, FIXED, integrate
-from .networks import VectorField
+from .networks import Field
 from .recipes import Recipe
 from .snapshots import Snapshots
 from .training import Check
@@ -83,7 +84,7 @@ def _growth(growth: ArrayLike | str, data: Snapshots) -> NDArray[Any]:
     return rates
 
 
-def _held(field: VectorField, k: int, u: Tensor, x: Tensor) -> Tensor:
+def _held(field: Field, k: int, u: Tensor, x: Tensor) -> Tensor:
     return field.forward(u.clamp(0, 1), x, k)
 
 # %% ../nbs/method/20_model.ipynb #c07
@@ -178,14 +179,9 @@ class MetricFlow:
 
     def _times(self, times: Any, extrapolate: bool) -> NDArray[Any]:
         knots = self.times
-        named = {label: time for time, label in (self.data.labels or {}).items()}
-        try:
-            if np.asarray(times).dtype.kind in "UO":
-                times = [named.get(s, s) for s in np.asarray(times, dtype=object).ravel()]
-            t = np.array(times, dtype=np.float64, ndmin=1)
-        except (TypeError, ValueError):
-            labels = f" or among the labels {list(named)}" if named else ""
-            raise ValueError(f"Times must be numbers{labels}, not {times!r}.") from None
+        if np.asarray(times).dtype.kind not in "iuf":
+            times = [self.data.time_of(s) for s in np.array(times, dtype=object, ndmin=1)]
+        t = np.array(times, dtype=np.float64, ndmin=1)
         if t.ndim != 1 or not len(t) or not np.isfinite(t).all():
             raise ValueError(f"Times must be a flat list of finite numbers, not {times!r}.")
         nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, t)]
@@ -352,14 +348,7 @@ def load(
     model = MetricFlow(recipe=recipe, seed=saved["seed"], device=device, progress=progress)
     data = _storage.unpack_snapshots(saved["data"], arrays)
     frame = _fitting.Frame(arrays["centre"], saved["unit"], arrays["moving"])
-    field = VectorField(
-        int(frame.moving.sum()),
-        Generator(),
-        intervals=len(data.times) - 1,
-        width=recipe.width,
-        depth=recipe.depth,
-        activation=recipe.activation,
-    )
+    field = new_field(int(frame.moving.sum()), data.times.tolist(), recipe, Generator())
     field.load_state_dict(
         {name: torch.tensor(arrays[f"field.{name}"]) for name in field.state_dict()}
     )

@@ -39,6 +39,7 @@ class Recipe:
     width: int = 64  # of both networks
     depth: int = 3  # hidden layers
     activation: str = "silu"  # or "selu"
+    clock: str = "interval"  # the field is told the interval; "shared" is the paper's single clock
     timed: bool = True  # whether phi sees the time
 
     noise: float | None = None  # the standard deviation added to x_t in both stages
@@ -79,6 +80,7 @@ def _check(recipe: Recipe) -> None:
             raise ValueError(f"{name} is the class {part.__name__}: pass an instance of it.")
         if not callable(part):
             check_choice(name, part, choices)
+    check_choice("clock", recipe.clock, ("interval", "shared"))
     check_choice("activation", recipe.activation, ACTIVATIONS)
     for name in ("centres", "coupling_batch", "pairs", "width", "depth"):
         check_count(name, getattr(recipe, name))
