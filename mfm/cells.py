@@ -77,7 +77,7 @@ def _meets(data: Snapshots, key: Any, wanted: Any) -> NDArray[Any]:
 
 def _select(data: Snapshots, cells: Any) -> NDArray[Any]:
     """The positions of a group of cells."""
-    given = np.atleast_1d(np.asarray(cells))
+    given = np.atleast_1d(np.asarray(sorted(cells) if isinstance(cells, set) else cells))
     if isinstance(cells, Mapping):
         masks = [_meets(data, key, wanted) for key, wanted in cells.items()]
         rows = np.flatnonzero(np.all([np.ones(len(data), bool), *masks], axis=0))
@@ -88,6 +88,8 @@ def _select(data: Snapshots, cells: Any) -> NDArray[Any]:
     elif pd.api.types.infer_dtype(given) == "boolean":
         rows = np.flatnonzero(np.asarray(_per_cell(data, cells, "the mask"), dtype=bool))
     elif given.dtype.kind in "iu" and not isinstance(cells, pd.Index):
+        if len(given) == len(data) > 2 and given.max() <= 1:
+            raise ValueError("cells looks like a mask of zeros and ones: pass it as mask == 1.")
         if given.size and not 0 <= given.min() <= given.max() < len(data):
             raise ValueError(f"The positions of cells run from 0 to {len(data) - 1}.")
         rows = given

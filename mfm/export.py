@@ -134,9 +134,14 @@ def couplings(adata: Any) -> dict[tuple[float, float], Any]:
     if adata.uns.get("mfm", {}).get("version", 1) > _VERSION:
         raise ValueError("These couplings were exported by a newer mfm: upgrade it.")
     t, graph = adata.obs["mfm_time"].to_numpy(float), sparse.csr_matrix(adata.obsp["mfm_coupling"])
-    return {
+    plans = {
         (a, b): graph[t == a][:, t == b].astype(float) for a, b in pairwise(np.unique(t).tolist())
     }
+    if not all(plan.nnz for plan in plans.values()):
+        raise ValueError(
+            "A snapshot was removed after the export: fit and export these cells anew."
+        )
+    return plans
 
 # %% ../nbs/analysis/07_export.ipynb #c14
 _VERSION = 1

@@ -24,7 +24,7 @@ from . import _canvas
 from ._canvas import Plane, dots, legend, palette, text, time_name
 from ._checks import as_points, check_count
 from ._fitting import masses
-from .cells import _data, _groups, _per_cell, _select, _some, follow
+from .cells import _MOST_GROUPS, _called, _data, _groups, _per_cell, _select, _some, follow
 from .couplings import draw
 from .metrics import Metric
 from .model import MetricFlow
@@ -129,7 +129,7 @@ def _field(xy: NDArray[Any], v: NDArray[Any], size: int = 50) -> tuple[Any, ...]
         np.histogram2d(xy[:, 0], xy[:, 1], list(edges), weights=w)[0].T for w in (None, *v.T)
     )
     reach = max(1, round(size / len(xy) ** 0.5))
-    density, empty = gaussian_filter(count, reach), maximum_filter(count, 2 * reach + 1) == 0
+    density, empty = gaussian_filter(count, reach), maximum_filter(count, (reach + 1) | 1) == 0
     means = [np.ma.array(gaussian_filter(s, reach) / (density + empty), mask=empty) for s in sums]
     return *((edges[:, 1:] + edges[:, :-1]) / 2), *means
 
@@ -147,9 +147,8 @@ def streamlines(
     plane, rows = Plane(data, basis), _some(_select(data, {} if cells is None else cells), _MOST)
     v = plane.vectors(data.x[rows], model.velocity(data.x[rows], data.t[rows]))
     ax = _backdrop(plane, ax)
-    drawn = ax.streamplot(
-        *_field(plane.cells[rows].astype(float), v), color=color, linewidth=0.7, arrowsize=0.8
-    )
+    gx, gy, vx, vy = _field(plane.cells[rows].astype(float), v)
+    drawn = ax.streamplot(gx, gy, vx, vy, color=color, linewidth=0.7, arrowsize=0.8)
     drawn.lines.sticky_edges.x.clear()
     drawn.lines.sticky_edges.y.clear()
     return ax
@@ -194,12 +193,19 @@ def predicted(
     dots(ax, plane.points(moved), total, color="C1", alpha=0.8)
     first = 0 if len(seen) else 1
     _key(ax, ["C0", "C1"][first:], ["observed", "predicted"][first:])
-    ax.set_title(
-        text(scene.labels[end] if end in (scene.labels or {}) and scene.labels else f"time {end:g}")
-    )
+    ax.set_title(text(_called(scene, end)))
     return ax
 
 # %% ../nbs/analysis/08_plots.ipynb #c25
+def _colors(data: Snapshots, names: pd.Index) -> NDArray[Any]:
+    """Colours for these groups: those that `snapshots` gives them, if an annotation has them."""
+    for _, column in data.obs.select_dtypes(exclude="floating").items():
+        if column.nunique() <= _MOST_GROUPS and names.isin(column.dropna().unique()).all():
+            groups = _groups(data, column).categories
+            return np.asarray(palette(len(groups))[groups.get_indexer(names)])
+    return palette(len(names))
+
+# %% ../nbs/analysis/08_plots.ipynb #c26
 def fates(
     data: Snapshots | MetricFlow,
     probabilities: pd.DataFrame | pd.Series,  # from `fate_probabilities`, or one of its columns
@@ -220,11 +226,12 @@ def fates(
         ax.figure.colorbar(cloud, ax=ax, label=text(f"chance of {table.columns[0]}"))
         return ax
     sure = np.clip((count * p.max(1, keepdims=True) - 1) / (count - 1), 0, 1)
-    dots(ax, xy, len(rows), c=sure * palette(count)[p.argmax(1), :3] + (1 - sure) * 0.82)
-    _key(ax, palette(count), table.columns)
+    colors = _colors(data, table.columns)
+    dots(ax, xy, len(rows), c=sure * colors[p.argmax(1), :3] + (1 - sure) * 0.82)
+    _key(ax, colors, table.columns)
     return ax
 
-# %% ../nbs/analysis/08_plots.ipynb #c28
+# %% ../nbs/analysis/08_plots.ipynb #c29
 def transitions(
     table: pd.DataFrame,  # from `transition_table`
     *,
@@ -253,7 +260,7 @@ def transitions(
             )
     return ax
 
-# %% ../nbs/analysis/08_plots.ipynb #c30
+# %% ../nbs/analysis/08_plots.ipynb #c31
 def trends(
     table: pd.DataFrame | Mapping[Any, pd.DataFrame],  # from `gene_trends`, or one for each group
     *,
@@ -281,7 +288,7 @@ def trends(
     ax.set(xlabel="time", ylabel="expression")
     return ax
 
-# %% ../nbs/analysis/08_plots.ipynb #c34
+# %% ../nbs/analysis/08_plots.ipynb #c35
 def metric(
     metric: Metric,  # such as `LAND(points)`
     data: Snapshots | ArrayLike,  # points, which are drawn and set the plot's extent
@@ -319,7 +326,7 @@ def metric(
     ax.figure.colorbar(image, ax=ax, label=r"$\log_{10} G$")
     return ax
 
-# %% ../nbs/analysis/08_plots.ipynb #c35
+# %% ../nbs/analysis/08_plots.ipynb #c36
 def losses(model: MetricFlow, *, ax: Axes | None = None) -> Axes:
     """The training and validation losses of each stage of the fit."""
     history, ax = model.history, _canvas.axes(ax)
@@ -333,7 +340,7 @@ def losses(model: MetricFlow, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="loss", yscale="log" if (history["train"] > 0).all() else "linear")
     return ax
 
-# %% ../nbs/analysis/08_plots.ipynb #c39
+# %% ../nbs/analysis/08_plots.ipynb #c40
 def animation(
     model: MetricFlow,
     cells: Any = None,  # a group to follow; by default the predicted population

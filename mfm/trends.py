@@ -51,7 +51,11 @@ def gene_trends(
     data = _data(model)
     decoder = _decoder(data, genes)
     rows = data.rows(data.times[0]) if cells is None else _select(data, cells)
-    t = np.linspace(*data.times[[0, -1]], 51) if times is None else model._times(times, extrapolate)
+    t = (
+        np.linspace(data.times[0], data.times[-1], 51)
+        if times is None
+        else model._times(times, extrapolate)
+    )
     mean = follow(model, _some(rows, 5000), t, extrapolate=extrapolate).mean(1, dtype=float)
     expression = mean @ decoder.components + decoder.mean
     return pd.DataFrame(expression, index=pd.Index(t, name="time"), columns=list(decoder.names))
