@@ -40,8 +40,5 @@ def along(x0: Tensor, x1: Tensor, bends: Tensor | None, u: Tensor) -> Tensor:
 def bends_through(nodes: Tensor) -> Tensor:
     """The bends that best fit paths given at evenly spaced nodes, (n, nodes, d)."""
     u = torch.linspace(0, 1, nodes.shape[1])
-    return (
-        torch.linalg.inv(_basis(u).T @ _basis(u))
-        @ _basis(u).T
-        @ (nodes - along(nodes[:, 0], nodes[:, -1], None, u))
-    )
+    solution: Tensor = torch.linalg.solve(_basis(u).T @ _basis(u), _basis(u).T)
+    return solution @ (nodes - along(nodes[:, 0], nodes[:, -1], None, u))

@@ -6,6 +6,8 @@
 __all__ = ['Frame', 'masses', 'Fitted', 'fit']
 
 # %% ../nbs/method/18_fitting.ipynb #c02
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -159,6 +161,16 @@ def _part(pairs: Pairs, columns: slice, device: torch.device) -> Pairs:
     return Pairs(x0, x1, *bends)
 
 
+@contextmanager
+def _single_precision() -> Iterator[None]:
+    previous = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(previous)
+
+
 class Fitted(NamedTuple):
     """What a fit leaves behind."""
 
@@ -168,6 +180,7 @@ class Fitted(NamedTuple):
     choices: dict[str, Any]
 
 # %% ../nbs/method/18_fitting.ipynb #c17
+@_single_precision()
 def fit(
     data: Snapshots,
     recipe: Recipe,
@@ -208,7 +221,7 @@ def fit(
     metric: Metric | None = None
     choices: dict[str, Any] = {}
     if recipe.metric == "auto":
-        snapshots = [frame.inward(data.x[r[:4096]]) for r in kept]
+        snapshots = [frame.inward(data.x[r[:1000]]) for r in kept]
         sigma = None if recipe.sigma is None else recipe.sigma / frame.unit
         pool, choices = choose_paths(
             pool, snapshots, data.times, cloud(rows, 15_000)[0], recipe, sigma, rng

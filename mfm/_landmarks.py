@@ -42,14 +42,14 @@ def landmarks(x: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def coreset(
     chunks: Iterable[Tensor], pilot: Tensor, size: int, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """The positions and weights of about `size` of the points; `pilot` is a uniform sample of them."""
+    """Positions and weights of about `size` of the points, of which `pilot` is a sample."""
     centres = landmarks(pilot, 64)[0]
     distance, cell = (
         torch.cat(p)[:, 0] for p in zip(*(nearest(x, centres) for x in chunks), strict=True)
     )
     sizes, squares = cell.bincount()[cell], distance.double().square() + 1e-12
     remoteness = squares / (cell.bincount(squares)[cell] / sizes)
-    chance = (1 + remoteness**2) / sizes
+    chance = (1 + remoteness) / sizes
     for _ in range(5):  # what is capped at 1 is shared among the rest
         chance = (chance * size / chance.sum()).clamp(max=1)
     kept = torch.where(torch.rand(len(chance), generator=generator) < chance)[0]

@@ -45,7 +45,7 @@ class Atlas:
         return nearest(x, self.centres)[1][:, 0]
 
 # %% ../nbs/default/03_routes.ipynb #c07
-_U = torch.linspace(0, 1, 17)
+_U = torch.linspace(0, 1, 17, dtype=torch.float32)
 
 
 def _evenly(line: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ def recouple(atlas: Atlas, x0: Tensor, x1: Tensor) -> Tensor:
     return x1[linear_sum_assignment((cost - cost.mean(1, keepdim=True)).numpy())[1]]
 
 # %% ../nbs/default/03_routes.ipynb #c18
-TRUSTED = 0.5
+TRUSTED = 0.55
 
 
 def exposure(atlas: Atlas, x0: Tensor, x1: Tensor) -> float:

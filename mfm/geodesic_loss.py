@@ -22,4 +22,5 @@ def geodesic_loss(
 ) -> Tensor:
     """The mean energy of the paths."""
     x_t, dx_t = path(x0, x1, t)
-    return (dx_t.square() * metric(x_t + noise)).flatten(1).sum(1).mean()
+    cost: Tensor = dx_t.square() * metric(x_t + noise)
+    return cost.flatten(1).sum(1).mean()

@@ -7,11 +7,15 @@ __all__ = ['Interpolant']
 
 # %% ../nbs/method/06_interpolants.ipynb #c02
 from collections.abc import Callable
+from threading import RLock
 
 import torch
 from torch import Tensor, nn
 
-# %% ../nbs/method/06_interpolants.ipynb #c05
+# %% ../nbs/method/06_interpolants.ipynb #c03
+_FORWARD_MODE = RLock()  # torch keeps one forward-mode state for all threads
+
+# %% ../nbs/method/06_interpolants.ipynb #c06
 class Interpolant(nn.Module):
     """Paths between paired points: bent by `phi`, or straight without it."""
 
@@ -33,9 +37,10 @@ class Interpolant(nn.Module):
         u = fraction.view(shape)
         x_t, dx_t = (1 - u) * x0 + u * x1, x1 - x0
         if (net := self.phi) is not None:
-            phi, dphi, *_ = torch.func.jvp(
-                lambda s: net(s, x0, x1), (fraction.contiguous(),), (torch.ones_like(fraction),)
-            )
+            with _FORWARD_MODE:
+                phi, dphi, *_ = torch.func.jvp(
+                    lambda s: net(s, x0, x1), (fraction.contiguous(),), (torch.ones_like(fraction),)
+                )
             x_t = x_t + 2 * u * (1 - u) * phi
             dx_t = dx_t + 2 * (1 - 2 * u) * phi + 2 * u * (1 - u) * dphi
         return x_t, dx_t / span.to(x0.dtype).view(shape)

@@ -6,6 +6,7 @@
 __all__ = ['Metric', 'Euclidean', 'LAND', 'RBF']
 
 # %% ../nbs/method/01_metrics.ipynb #c02
+import math
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -43,9 +44,10 @@ _BLOCK = 2**22  # the most entries of W held at once
 def _blocks(z: Tensor, table: Tensor, keys: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield W and F transposed, for one block of the data after another."""
     query = torch.cat([z, -z.square().sum(1, keepdim=True) / 2, torch.ones_like(z[:, :1])], 1)
+    query *= math.log2(math.e)
     size = max(1, _BLOCK // max(1, len(z)))
     for f, k in zip(table.split(size, 1), keys.split(size, 1), strict=True):
-        yield (query @ k).clamp_(min=-50).exp_(), f
+        yield (query @ k).clamp_(min=-50 * math.log2(math.e)).exp2_(), f
 
 # %% ../nbs/method/01_metrics.ipynb #c13
 class _Spread(torch.autograd.Function):
@@ -59,7 +61,7 @@ class _Spread(torch.autograd.Function):
         m0, m1, m2 = moments.T.split([1, d, d], 1)
         ctx.kept = [(w, f)] if f.shape == table.shape else None  # several blocks are recomputed
         ctx.save_for_backward(z, table, keys, m1 - z * m0)
-        return m2 - 2 * z * m1 + z * z * m0
+        return torch.addcmul(m2, z, z * m0 - 2 * m1)
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:

@@ -73,7 +73,7 @@ def _growth(growth: ArrayLike | str, data: Snapshots) -> NDArray[Any]:
         )
     if np.shape(growth) != (len(data),):
         raise ValueError(
-            f"growth has shape {np.shape(growth)}: give one number for each of the {len(data)} points."
+            f"growth has shape {np.shape(growth)}: give one for each of the {len(data)} points."
         )
     rates = as_points(np.asarray(growth)[:, None], "growth")[:, 0].astype(np.float64)
     if rates.min() <= 0:
@@ -353,6 +353,8 @@ def load(
         {name: torch.tensor(arrays[f"field.{name}"]) for name in field.state_dict()}
     )
     history = {stage: [Check(*row) for row in rows] for stage, rows in saved["history"].items()}
-    fitted = _fitting.Fitted(frame, field.to(model.device).eval(), history, saved["choices"])
+    fitted = _fitting.Fitted(
+        frame, field.to(model.device, torch.float32).eval(), history, saved["choices"]
+    )
     model._state = data, fitted, arrays.get("growth")
     return model

@@ -44,7 +44,7 @@ class Recipe:
 
     noise: float | None = None  # the standard deviation added to x_t in both stages
     metric_norm: bool = False  # measure the matching loss in the metric's norm
-    validation: float = 0.05  # the share of each snapshot that is kept for validation
+    validation: float = 0.0  # the share of each snapshot that is kept for validation
     geodesic: Schedule = _GEODESIC  # trains phi
     matching: Schedule = _MATCHING  # trains the vector field
 
@@ -67,7 +67,7 @@ class Recipe:
         return cls().replace(**{name: _decode(value) for name, value in settings.items()})
 
 # %% ../nbs/method/12_recipes.ipynb #c05
-INGREDIENTS = ("routes", "lanes", "geodesic coupling", "trust", "spline", "pull")
+INGREDIENTS = ("routes", "lanes", "geodesic coupling", "trust", "spline", "slide")
 
 
 def _check(recipe: Recipe) -> None:
@@ -98,6 +98,8 @@ def _check(recipe: Recipe) -> None:
         unused = field.name in ("eps", "power", "centres", "kappa", "metric_norm")
         if recipe.metric == "auto" and unused and value != field.default:
             raise ValueError(f"metric='auto' has no {field.name}: pass metric='land' or 'rbf' too.")
+    if not recipe.validation and (recipe.geodesic.patience or recipe.matching.patience):
+        raise ValueError("Early stopping needs validation points: set validation=0.1 too.")
     for name in recipe.without:
         check_choice("ingredient", name, INGREDIENTS)
 
