@@ -15,7 +15,7 @@ from ._checks import as_points, check_count
 from .model import MetricFlow
 from .snapshots import Snapshots
 
-# %% ../nbs/experiments/03_lidar.ipynb #c03
+# %% ../nbs/experiments/03_lidar.ipynb #c05
 def traverse(
     data: Snapshots,  # from `mfm.terrain.crossing`
     ground: ArrayLike,  # (N, 3) ground points, in the same units

@@ -98,7 +98,7 @@ def distance(x: ArrayLike, ground: ArrayLike) -> NDArray[Any]:
 def _centres(given: ArrayLike, name: str, ground: NDArray[Any]) -> NDArray[Any]:
     centres = as_points(np.atleast_2d(np.asarray(given)), name)
     if centres.shape[1] not in (2, 3):
-        raise ValueError(f"{name} must be one or more points (x, y) or (x, y, z), not {given}.")
+        raise ValueError(f"{name} must be one or more points (x, y) or (x, y, z), not {given!r}.")
     plan = KDTree(ground[:, :2])
     gap, nearest = plan.query(centres[:, :2])
     spacing = plan.query(ground[nearest, :2], _NEIGHBOURS)[0][:, -1]
