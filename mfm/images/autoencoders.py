@@ -134,7 +134,7 @@ def _squares(images: _Pixels, channels: int | None, factor: int) -> _Pixels:
     if height != width or height % factor or found not in ((channels,) if channels else (1, 3)):
         raise ValueError(
             f"The autoencoder takes squares whose side is a multiple of {factor}, with "
-            f"{channels or '1 or 3'} channels, not {images.shape[1:]}. Use read_images to make them."
+            f"{channels or '1 or 3'} channels, not {images.shape[1:]}. Use read_images."
         )
     return images
 
@@ -154,7 +154,7 @@ def _cached(
     return latents
 
 # %% ../../nbs/images/03_autoencoders.ipynb #c12
-_SCHEDULE = Schedule(steps=1500, lr=3e-3, batch_size=32, clip=1.0)
+_SCHEDULE = Schedule(steps=1000, lr=3e-3, batch_size=32, clip=1.0)
 
 
 def _new(colours: int, size: int, channels: tuple[int, ...], latent_channels: int) -> Any:
@@ -190,8 +190,10 @@ def _save(net: Any, images: _Pixels, folder: Path) -> None:
         means = [net.encode(_signed(sample[rows], net.device)).latent_dist.mean for rows in batches]
     net.register_to_config(scaling_factor=1 / (torch.cat(means).std(correction=0).item() or 1.0))
     with tempfile.TemporaryDirectory(prefix=".", dir=folder.parent) as scratch:
-        net.save_pretrained(Path(scratch) / "vae")
-        os.replace(Path(scratch) / "vae", folder)
+        net.save_pretrained(saved := Path(scratch) / "vae")
+        for file in saved.glob("*.safetensors"):  # which safetensors makes private
+            file.chmod((saved / "config.json").stat().st_mode)
+        os.replace(saved, folder)
 
 # %% ../../nbs/images/03_autoencoders.ipynb #c13
 def train_autoencoder(

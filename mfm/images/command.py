@@ -122,7 +122,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="DIR", help="a new folder")
     add("--size", type=int, default=32, metavar="N", help="the images' side (default: 32)")
     add("--grey", action="store_true", help="one channel, not three")
-    add("--steps", type=int, default=1500, metavar="N", help="of training (default: 1500)")
+    add("--steps", type=int, default=1000, metavar="N", help="of training (default: 1000)")
     add("--seed", type=int, default=0, help="the same seed gives the same autoencoder")
 
 # %% ../../nbs/images/09_command.ipynb #c08

@@ -105,8 +105,8 @@ _DIGITS = ImageRecipe(
     coupling_batch=64,
     pairs=4096,
     field=UNet(channels=(32,)),
-    geodesic=replace(_GEODESIC, steps=150, lr=3e-3),
-    matching=replace(_MATCHING, steps=400, lr=3e-3),
+    geodesic=replace(_GEODESIC, steps=120, lr=3e-3, batch_size=128, check_every=30),
+    matching=replace(_MATCHING, steps=400, lr=5e-3, batch_size=128),
 )
 RECIPES: Mapping[str, ImageRecipe] = MappingProxyType(
     {"small": ImageRecipe(), "digits": _DIGITS, "afhq": _AFHQ}

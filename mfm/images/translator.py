@@ -8,6 +8,7 @@ __all__ = ['Translator', 'load']
 # %% ../../nbs/images/08_translator.ipynb #c02
 from collections.abc import Sequence
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -99,18 +100,19 @@ class Translator:
 
     def __init__(
         self,
-        autoencoder: Autoencoder | _Path,  # or its folder, or a hub name that is in the cache
+        autoencoder: Autoencoder | _Path,  # or its folder, or a hub name
         *,
         recipe: ImageRecipe | str = "small",  # or a name in RECIPES
         seed: int = 0,
         device: str | torch.device = "cpu",
+        download: bool = False,  # fetch the autoencoder, if it has a hub name
         progress: bool = True,
         **settings: Any,  # changes to the recipe
     ) -> None:
         check_count("seed", seed, 0)
         self.seed, self.device, self.progress = int(seed), _device(device), progress
         if not isinstance(autoencoder, Autoencoder):
-            autoencoder = Autoencoder(autoencoder, device=self.device)
+            autoencoder = Autoencoder(autoencoder, device=self.device, download=download)
         self.autoencoder, self.recipe = autoencoder, _recipe(recipe, settings, autoencoder)
         self._field: _Field | None = None
         self._rows: list[Any] = []
@@ -184,7 +186,7 @@ class Translator:
     def save(self, path: _Path) -> None:
         """Write the flow to one file, which names the autoencoder and does not hold it."""
         weights = {key: value.cpu().numpy() for key, value in self._fitted().state_dict().items()}
-        autoencoder = {"name": self.autoencoder.name, "fingerprint": self.autoencoder.fingerprint}
+        autoencoder = _reference(self.autoencoder, path)
         saved = {"recipe": self.recipe.to_dict(), "seed": self.seed, "history": self._rows}
         if _distributed.rank() == 0:
             _storage.write(path, weights, saved | {"autoencoder": autoencoder}, "translator")
@@ -236,24 +238,36 @@ def load(
     return model
 
 # %% ../../nbs/images/08_translator.ipynb #c11
+def _reference(autoencoder: Autoencoder, path: _Path) -> dict[str, Any]:
+    place, folder = Path(autoencoder.name), Path(path).expanduser().resolve().parent
+    beside = place.is_relative_to(folder)
+    name = place.relative_to(folder).as_posix() if beside else autoencoder.name
+    return {"name": name, "beside": beside, "fingerprint": autoencoder.fingerprint}
+
+
 def _autoencoder_of(
     path: _Path,
-    saved: dict[str, str],
+    saved: dict[str, Any],
     given: Autoencoder | _Path | None,
     device: torch.device,
     download: bool,
 ) -> Autoencoder:
     remedy = "Say where it is now with autoencoder= (--autoencoder)."
+    name = (
+        Path(path).expanduser().resolve().parent / saved["name"]
+        if saved["beside"]
+        else saved["name"]
+    )
     if not isinstance(given, Autoencoder):
         try:
-            given = Autoencoder(given or saved["name"], device=device, download=download)
+            given = Autoencoder(given or name, device=device, download=download)
         except ValueError as error:
             raise ValueError(
                 f"{path} needs the autoencoder it was trained with. {error} {remedy}"
             ) from None
     if given.fingerprint != saved["fingerprint"]:
         raise ValueError(
-            f"{path} was trained with another autoencoder than {given.name} is: "
-            f"the one that was then at {saved['name']}. {remedy}"
+            f"{path} was trained with another autoencoder than {given.name}: "
+            f"the one that was then at {name}. {remedy}"
         )
     return given
