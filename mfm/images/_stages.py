@@ -21,7 +21,7 @@ from ..matching_loss import matching_loss
 from ..metrics import Metric
 from ..training import Check, train
 
-# %% ../../nbs/images/06_stages.ipynb #c04
+# %% ../../nbs/images/06_stages.ipynb #c05
 class Pool(NamedTuple):
     """The latents of both classes, and coupled indices into them."""
 
@@ -38,7 +38,7 @@ class Pool(NamedTuple):
         x0, x1 = self.source[self.i[rows]], self.target[self.j[rows]]
         return [x0, x1, t.to(x0), jitter.to(x0)]
 
-# %% ../../nbs/images/06_stages.ipynb #c05
+# %% ../../nbs/images/06_stages.ipynb #c06
 def pool(
     source: Tensor, target: Tensor, recipe: ImageRecipe, seed: int, device: torch.device
 ) -> Pool:
@@ -54,7 +54,7 @@ def pool(
     )
     return Pool(source.to(device), target.to(device), i, j)
 
-# %% ../../nbs/images/06_stages.ipynb #c07
+# %% ../../nbs/images/06_stages.ipynb #c08
 def learn_paths(
     pairs: Pool, metric: Metric, recipe: ImageRecipe, seed: int, **options: Any
 ) -> tuple[Interpolant, list[Check]]:
@@ -86,7 +86,7 @@ def learn_paths(
             **options,
         )
 
-# %% ../../nbs/images/06_stages.ipynb #c09
+# %% ../../nbs/images/06_stages.ipynb #c10
 def learn_flow(
     pairs: Pool, path: Interpolant, recipe: ImageRecipe, seed: int, **options: Any
 ) -> tuple[_Field, list[Check]]:

@@ -25,7 +25,7 @@ from .unets import _groups, _seeded
 from ..model import _device
 from ..training import Schedule, train
 
-# %% ../../nbs/images/03_autoencoders.ipynb #c05
+# %% ../../nbs/images/03_autoencoders.ipynb #c06
 def _locate(name: _Path) -> tuple[str, str | None]:
     """The folder or the hub repository, and the subfolder, that a name stands for."""
     if (folder := Path(name).expanduser()).is_dir():
@@ -80,7 +80,7 @@ def _batches(count: int, pixels: int) -> list[slice]:
     size = max(1, 2**18 // pixels)
     return [slice(start, start + size) for start in range(0, count, size)]
 
-# %% ../../nbs/images/03_autoencoders.ipynb #c07
+# %% ../../nbs/images/03_autoencoders.ipynb #c08
 class Autoencoder:
     """A frozen AutoencoderKL, from a folder or a hub name."""
 
@@ -127,7 +127,7 @@ class Autoencoder:
             parts.append((127.5 * (x + 1)).clamp(0, 255).round().byte().permute(0, 2, 3, 1).cpu())
         return torch.cat(parts).numpy()
 
-# %% ../../nbs/images/03_autoencoders.ipynb #c08
+# %% ../../nbs/images/03_autoencoders.ipynb #c09
 def _squares(images: _Pixels, channels: int | None, factor: int) -> _Pixels:
     images = _as_pixels(images)
     _, height, width, found = images.shape
@@ -138,7 +138,7 @@ def _squares(images: _Pixels, channels: int | None, factor: int) -> _Pixels:
         )
     return images
 
-# %% ../../nbs/images/03_autoencoders.ipynb #c10
+# %% ../../nbs/images/03_autoencoders.ipynb #c11
 def _cached(
     autoencoder: Autoencoder, images: _Pixels, cache: _Path | None, progress: bool = False
 ) -> Tensor:
@@ -153,7 +153,7 @@ def _cached(
         _storage.write(path, {"latents": latents.numpy()}, {}, "latents")
     return latents
 
-# %% ../../nbs/images/03_autoencoders.ipynb #c12
+# %% ../../nbs/images/03_autoencoders.ipynb #c13
 _SCHEDULE = Schedule(steps=1000, lr=3e-3, batch_size=32, clip=1.0)
 
 
@@ -195,7 +195,7 @@ def _save(net: Any, images: _Pixels, folder: Path) -> None:
             file.chmod((saved / "config.json").stat().st_mode)
         os.replace(saved, folder)
 
-# %% ../../nbs/images/03_autoencoders.ipynb #c13
+# %% ../../nbs/images/03_autoencoders.ipynb #c14
 def train_autoencoder(
     images: _Pixels,  # as `read_images` gives them
     folder: _Path,  # where to save it, in diffusers' format

@@ -32,7 +32,7 @@ from ..interpolants import Interpolant
 from ..model import _device
 from ..training import Check
 
-# %% ../../nbs/images/08_translator.ipynb #c04
+# %% ../../nbs/images/08_translator.ipynb #c05
 def _recipe(
     recipe: ImageRecipe | str, settings: dict[str, Any], autoencoder: Autoencoder
 ) -> ImageRecipe:
@@ -75,7 +75,7 @@ def _times(times: Sequence[float]) -> list[float]:
 def _history(rows: Sequence[Any]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["stage", *Check._fields]).astype({"validation": float})
 
-# %% ../../nbs/images/08_translator.ipynb #c06
+# %% ../../nbs/images/08_translator.ipynb #c07
 def _learn(
     images: list[_Pixels],  # source and target
     latents: list[Tensor],
@@ -94,7 +94,7 @@ def _learn(
     field, matching = _stages.learn_flow(pairs, path, recipe, seeds[3], **options)
     return field, [("paths", *row) for row in bending] + [("flow", *row) for row in matching]
 
-# %% ../../nbs/images/08_translator.ipynb #c08
+# %% ../../nbs/images/08_translator.ipynb #c09
 class Translator:
     """A flow from one class of images to another, in an autoencoder's latent space."""
 
@@ -218,7 +218,7 @@ class Translator:
     def _shows(self) -> bool:
         return self.progress and _distributed.rank() == 0
 
-# %% ../../nbs/images/08_translator.ipynb #c10
+# %% ../../nbs/images/08_translator.ipynb #c11
 def load(
     path: _Path,
     *,
@@ -237,7 +237,7 @@ def load(
     model._field, model._rows = field.to(model.device).eval(), saved["history"]
     return model
 
-# %% ../../nbs/images/08_translator.ipynb #c11
+# %% ../../nbs/images/08_translator.ipynb #c12
 def _reference(autoencoder: Autoencoder, path: _Path) -> dict[str, Any]:
     place, folder = Path(autoencoder.name), Path(path).expanduser().resolve().parent
     beside = place.is_relative_to(folder)

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from .._checks import check_count, check_positive, require
 
-# %% ../../nbs/images/02_unets.ipynb #c04
+# %% ../../nbs/images/02_unets.ipynb #c05
 @dataclass(frozen=True, kw_only=True)
 class UNet:
     """The size of a U-Net."""
@@ -31,7 +31,7 @@ class UNet:
     def __post_init__(self) -> None:
         _check(self)
 
-# %% ../../nbs/images/02_unets.ipynb #c05
+# %% ../../nbs/images/02_unets.ipynb #c06
 def _check(unet: UNet) -> None:
     for name in ("channels", "attention"):
         if not isinstance(values := getattr(unet, name), tuple | list):
@@ -70,7 +70,7 @@ def _seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         if other:
             other.set_rng_state(before[1], device)
 
-# %% ../../nbs/images/02_unets.ipynb #c07
+# %% ../../nbs/images/02_unets.ipynb #c08
 def _build(unet: UNet, inputs: int, outputs: int, side: int) -> Any:
     attends = ["Attn" * (side >> k in unet.attention) for k in range(len(unet.channels))]
     net = require("diffusers", "images").UNet2DModel(
@@ -89,7 +89,7 @@ def _build(unet: UNet, inputs: int, outputs: int, side: int) -> Any:
     nn.init.zeros_(net.conv_out.bias)
     return net
 
-# %% ../../nbs/images/02_unets.ipynb #c09
+# %% ../../nbs/images/02_unets.ipynb #c10
 _TICKS = 10
 
 
@@ -104,7 +104,7 @@ class _Field(nn.Module):
         v: Tensor = self.net(x, _TICKS * t).sample
         return v
 
-# %% ../../nbs/images/02_unets.ipynb #c11
+# %% ../../nbs/images/02_unets.ipynb #c12
 def _allow_forward_mode(net: nn.Module) -> None:
     attention = require("diffusers.models.attention_processor", "images")
     layer: Any
@@ -114,7 +114,7 @@ def _allow_forward_mode(net: nn.Module) -> None:
         elif isinstance(layer, nn.GroupNorm):
             layer.register_forward_pre_hook(lambda _, inputs: inputs[0].contiguous())
 
-# %% ../../nbs/images/02_unets.ipynb #c12
+# %% ../../nbs/images/02_unets.ipynb #c13
 class _Correction(nn.Module):
     """The network phi(u, x0, x1), which sees both ends stacked as channels."""
 
