@@ -33,7 +33,7 @@ def slide_bends(x0: Tensor, x1: Tensor, before: Tensor, after: Tensor) -> Tensor
         )  # the bump halves it
     return bends
 
-# %% ../nbs/default/05_slides.ipynb #c10
+# %% ../nbs/default/05_slides.ipynb #c11
 def _scores(x: Tensor, truth: Tensor) -> Tensor:
     """W1, the root of the energy distance, and the mean distance within `truth`."""
     cost, own, spread = (
