@@ -142,6 +142,11 @@ def _pool(
     generator: Generator,
 ) -> Pairs:
     coupling = COUPLINGS[recipe.coupling] if isinstance(recipe.coupling, str) else recipe.coupling
+    if (len(rows) - 1) * size * frame.moving.sum() > 2e8:
+        raise ValueError(
+            f"{len(rows)} snapshots in {frame.moving.sum():,} dimensions are too large to fit. "
+            "Fit on principal components (mfm.read(..., dims=50)), or lower pairs."
+        )
     starts, ends = [], []
     for (before, after), span in zip(
         pairwise(r[:_MOST] for r in rows), np.diff(data.times), strict=True
@@ -240,9 +245,8 @@ def fit(
     path, history = Interpolant(), {}
     if metric is not None:
         path, history["paths"] = learn_paths(pairs, checks, metric, recipe, noise, rng, progress)
-    targets = trace(
-        path, pairs, min(2**17, recipe.matching.steps * recipe.matching.batch_size), rng
-    )
+    needed = recipe.matching.steps * recipe.matching.batch_size
+    targets = trace(path, pairs, min(needed, 2**17, 2**26 // pairs.x0.shape[2]), rng)
     fixed = None if checks is None else trace(path, checks, 4096, rng)
     norm = metric if recipe.metric_norm else None
     field, history["flow"] = learn_flow(

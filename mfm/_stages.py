@@ -52,10 +52,10 @@ def new_field(dim: int, times: Sequence[float], recipe: Recipe, generator: Gener
         "depth": recipe.depth,
         "activation": recipe.activation,
     }
-    if recipe.clock == "interval":
+    if recipe.clock == "interval" and len(times) <= 13:
         return VectorField(dim, generator, intervals=len(times) - 1, **shape)
     knots = torch.tensor([(t - times[0]) / (times[-1] - times[0]) for t in times])
-    return ClockField(dim, generator, knots=knots, **shape)
+    return ClockField(dim, generator, knots=knots, by_rank=recipe.clock == "interval", **shape)
 
 
 def _jitter(x: Tensor, noise: float, generator: Generator) -> Tensor | float:

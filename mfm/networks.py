@@ -86,19 +86,23 @@ class ClockField(nn.Module):
         generator: Generator,
         *,
         knots: Tensor,
+        by_rank: bool = False,
         width: int = 64,
         depth: int = 3,
         activation: str = "silu",
     ) -> None:
         super().__init__()
-        self.knots: Tensor  # the snapshots' times, from 0 to 1
-        self.register_buffer("knots", knots.float(), persistent=False)
+        self.ticks: Tensor  # the clock at each snapshot; it and the knots run from 0 to 1
+        self.spans: Tensor
+        ticks = torch.linspace(0, 1, len(knots)) if by_rank else knots
+        self.register_buffer("ticks", ticks.float(), persistent=False)
+        self.register_buffer("spans", knots.float().diff() * (len(knots) - 1), persistent=False)
         self.net = mlp([dim + 1, *[width] * depth, dim], activation, generator)
 
     def forward(self, u: Tensor, x: Tensor, k: Tensor | int = 0) -> Tensor:
-        start, span = self.knots[k], self.knots.diff()[k].expand(len(x))
-        v: Tensor = self.net(torch.cat([x, 4 * (start + u * span)[:, None] - 2], 1))
-        return v * (span * (len(self.knots) - 1))[:, None]
+        t = self.ticks[k] + u * self.ticks.diff()[k]
+        v: Tensor = self.net(torch.cat([x, 4 * t[:, None] - 2], 1))
+        return v * self.spans[k][..., None]
 
 
 Field = VectorField | ClockField

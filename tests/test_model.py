@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mfm
 from mfm import _fitting
+from mfm._suite import _predator
 from mfm.couplings import Entropic
 from mfm.recipes import PAPER
 from mfm.training import DivergenceError
@@ -27,7 +28,9 @@ QUICK = {
 
 def drifting(sizes=(120, 120, 120), dim=2, times=(0.0, 1.0, 3.0), spread=0.2):
     t = np.repeat(times[: len(sizes)], sizes)
-    return mfm.Snapshots(spread * np.random.default_rng(0).normal(size=(len(t), dim)) + t[:, None], t)
+    return mfm.Snapshots(
+        spread * np.random.default_rng(0).normal(size=(len(t), dim)) + t[:, None], t
+    )
 
 
 def quick(data, **settings):
@@ -220,3 +223,20 @@ def test_a_version_1_file_opens_whole():
     assert model.data.loadings.names == ("Sox2", "Nanog", "Gata6")
     assert (model.recipe.width, model.seed, model.growth[0]) == (8, 3, 1.1)
     assert model.choices["metric"] == "auto" and model.history.step.tolist() == [100, 150]
+
+
+def test_no_point_is_lost_over_dozens_of_snapshots(tmp_path):
+    rng, times = np.random.default_rng(0), np.linspace(0, 12, 39)
+    x = np.concatenate([_predator(t, 200, rng) for t in times])
+    data = mfm.Snapshots(x, np.repeat(times, 200))
+    model = mfm.MetricFlow(metric="euclidean", pairs=512, progress=False).fit(data)
+    end = model.push(data[0], 0, 12, steps=4)
+    assert mfm.wasserstein(end, data[12]) < 0.2
+    assert np.abs(end).max() < 2 * x.max()
+    model.save(tmp_path / "m.mfm")
+    assert_array_equal(mfm.load(tmp_path / "m.mfm").predict(5), model.predict(5))
+
+
+def test_a_hopeless_size_is_refused():
+    with pytest.raises(ValueError, match="principal components"):
+        mfm.MetricFlow().fit(drifting((5, 5, 5), dim=30_000))
