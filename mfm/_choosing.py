@@ -6,6 +6,8 @@
 __all__ = ['choose_paths']
 
 # %% ../nbs/default/06_choosing.ipynb #c02
+from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -15,31 +17,35 @@ from torch import Generator, Tensor
 from ._bends import TERMS
 from ._landmarks import landmarks
 from ._routes import TRUSTED, Atlas, exposure, recouple, route
-from ._slides import slide_bends, trial
+from ._slides import slide_bends
 from ._splines import chains, spline_bends, spline_weight
 from ._stages import Pairs
+from ._trials import only_shifted, trial
 from .recipes import Recipe
 
 # %% ../nbs/default/06_choosing.ipynb #c05
 def _take_routes(
-    pairs: Pairs, bends: Tensor, cloud: Tensor, recipe: Recipe, sigma: float | None
-) -> list[bool]:
+    pairs: Pairs, bends: Tensor, clouds: dict[int, Tensor], recipe: Recipe, sigma: float | None
+) -> list[int]:
     """Bend, and pair anew, the intervals whose routes can be trusted; say which those are."""
-    centres, sizes = landmarks(cloud, min(256, max(1, len(cloud) // 4)))
     routed = []
-    for x0, x1, bend in zip(pairs.x0, pairs.x1, bends, strict=True):
+    for k, cloud in clouds.items():
+        x0, x1 = pairs.x0[k], pairs.x1[k]
+        centres, sizes = landmarks(cloud, min(256, max(1, len(cloud) // 4)))
         atlas = Atlas(centres, sizes, sigma or max(float((x1 - x0).norm(dim=1).median()) / 8, 0.01))
         geodesic = recipe.coupling == "ot" and "geodesic coupling" not in recipe.without
         for first in range(0, len(x0), recipe.coupling_batch):
             rows = slice(first, first + recipe.coupling_batch)
             ends = recouple(atlas, x0[rows], x1[rows]) if geodesic else x1[rows]
-            if first == 0:
-                routed.append(
-                    "trust" in recipe.without or exposure(atlas, x0[rows], ends) < TRUSTED
-                )
-            if not routed[-1]:
+            checked = first == 0 and "trust" not in recipe.without
+            if checked and exposure(atlas, x0[rows], ends) >= TRUSTED:
                 break
-            x1[rows], bend[rows] = ends, route(atlas, x0[rows], ends, "lanes" not in recipe.without)
+            x1[rows], bends[k, rows] = (
+                ends,
+                route(atlas, x0[rows], ends, "lanes" not in recipe.without),
+            )
+        else:
+            routed.append(k)
     return routed
 
 # %% ../nbs/default/06_choosing.ipynb #c07
@@ -47,7 +53,8 @@ def choose_paths(
     pairs: Pairs,
     snapshots: list[Tensor],  # a random sample of each
     times: NDArray[Any],
-    cloud: Tensor,  # the points that routes may follow
+    cloud: Callable[[int], Tensor],  # gives the points of an interval's two snapshots
+    manifold: Tensor | None,  # the user's points for routes to follow instead
     recipe: Recipe,
     sigma: float | None,
     generator: Generator,
@@ -55,20 +62,27 @@ def choose_paths(
     """The pairs with their bends, and what was chosen."""
     x0, x1 = pairs.x0, pairs.x1.clone()
     bends = torch.zeros(*x0.shape[:2], TERMS, x0.shape[2])
-    routed, spline = [False] * len(x0), 0.0
-    if "routes" not in recipe.without:
-        routed = _take_routes(Pairs(x0, x1), bends, cloud, recipe, sigma)
-    rest = [k for k in range(len(x0)) if not routed[k]]
-    curved, harmless = (
-        trial(snapshots, times, generator) if rest and len(times) > 2 else (False, False)
-    )
-    if curved and "spline" not in recipe.without:
+    curved, harmless = trial(snapshots, times, generator) if len(times) > 2 else (True, False)
+    if "trials" in recipe.without:
+        curved, harmless = True, True
+    if manifold is not None:
+        clouds = dict.fromkeys(range(len(x0)), manifold)
+    else:
+        shifted = [
+            only_shifted(*ends) and "trials" not in recipe.without for ends in pairwise(snapshots)
+        ]
+        clouds = {k: cloud(k) for k in range(len(x0)) if curved and not shifted[k]}
+    if "routes" in recipe.without:
+        clouds.clear()
+    routed, spline = _take_routes(Pairs(x0, x1), bends, clouds, recipe, sigma), 0.0
+    rest = [k for k in range(len(x0)) if k not in routed] if curved and len(times) > 2 else []
+    if rest and "spline" not in recipe.without:
         links = [chains(x0, x1, times, k) for k in range(len(x0))]
         spline = spline_weight(links)
         for k in rest:
             bends[k] = spline * spline_bends(links[k])
-    if slide := curved and harmless and "slide" not in recipe.without:
+    if slide := bool(rest) and harmless and "slide" not in recipe.without:
         for k in rest:
             bends[k] += slide_bends(x0[k], x1[k], snapshots[k], snapshots[k + 1])
-    spans = [[float(times[k]), float(times[k + 1])] for k in range(len(x0)) if routed[k]]
+    spans = [[float(times[k]), float(times[k + 1])] for k in routed]
     return Pairs(x0, x1, bends), {"routed": spans, "spline": round(spline, 2), "slide": slide}

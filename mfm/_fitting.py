@@ -228,8 +228,16 @@ def fit(
     if recipe.metric == "auto":
         snapshots = [frame.inward(data.x[r[:1000]]) for r in kept]
         sigma = None if recipe.sigma is None else recipe.sigma / frame.unit
+        given = None if manifold is None else cloud([], 15_000)[0]
         pool, choices = choose_paths(
-            pool, snapshots, data.times, cloud(rows, 15_000)[0], recipe, sigma, rng
+            pool,
+            snapshots,
+            data.times,
+            lambda k: cloud(rows[k : k + 2], 15_000)[0],
+            given,
+            recipe,
+            sigma,
+            rng,
         )
     elif callable(recipe.metric):
         metric = _in_frame(recipe.metric, frame, pool.x0[:, :64].flatten(0, 1).to(device))

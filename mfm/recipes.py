@@ -67,7 +67,7 @@ class Recipe:
         return cls().replace(**{name: _decode(value) for name, value in settings.items()})
 
 # %% ../nbs/method/12_recipes.ipynb #c05
-INGREDIENTS = ("routes", "lanes", "geodesic coupling", "trust", "spline", "slide")
+INGREDIENTS = ("routes", "lanes", "geodesic coupling", "trust", "spline", "slide", "trials")
 
 
 def _check(recipe: Recipe) -> None:
