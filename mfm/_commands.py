@@ -326,8 +326,14 @@ def reproduce(args: Namespace) -> None:
     """Run one of the paper's experiments."""
     from mfm.reproduce import reproduce
 
+    records = args.records or f"runs/{args.name}"
     reproduce(
-        args.name, seeds=args.seeds, n_jobs=args.jobs, records=args.records, progress=not args.quiet
+        args.name,
+        seeds=args.seeds,
+        methods=args.methods,
+        n_jobs=args.jobs,
+        records=records,
+        progress=not args.quiet,
     )
 
 

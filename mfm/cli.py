@@ -225,9 +225,16 @@ def _add_experiments(commands: Any) -> None:
     reproduce.add_argument(
         "name",
         metavar="NAME",
-        help="arch, sphere, lidar, eb, cite5, cite50 or cite100; a wrong name lists them all",
+        help="arch, sphere, lidar, eb, cite5, cite50 or cite100; a wrong name lists them all. "
+        "Without --records, finished fits are kept in runs/NAME, and a new run resumes from them",
     )
     _add_runs(reproduce, seeds=None)
+    reproduce.add_argument(
+        "--methods",
+        nargs="+",
+        metavar="ROW",
+        help='only these rows, such as OT-MFM or "MFM, default"',
+    )
 
     summary = "download a data set into the folder that MFM_DATA names"
     add = _command(commands, "fetch", summary, "eb").add_argument

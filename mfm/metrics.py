@@ -106,7 +106,7 @@ class LAND:
         z = z.double() if self._wide and x.device.type != "mps" else z
         if (key := (z.device, z.dtype)) not in self._copies:
             self._copies[key] = [self._table.to(z).contiguous(), self._keys.to(z).contiguous()]
-        spread: Tensor = _Spread.apply(z, *self._copies[key])
+        spread: Tensor = _Spread.apply(z, *self._copies[key])  # type: ignore[no-untyped-call]
         return (self.sigma**2 * spread.clamp(min=0)).to(x.dtype)
 
     def __call__(self, x: Tensor) -> Tensor:

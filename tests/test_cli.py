@@ -271,7 +271,21 @@ def test_a_closed_pipe_is_no_error_message(folder):
         (
             "reproduce arch --seeds 2 --jobs 3 --records r",
             "mfm.reproduce.reproduce",
-            ("arch", {"seeds": 2, "n_jobs": 3, "records": "r", "progress": True}),
+            ("arch", {"seeds": 2, "methods": None, "n_jobs": 3, "records": "r", "progress": True}),
+        ),
+        (
+            "reproduce eb --methods OT-MFM --jobs 1 -q",
+            "mfm.reproduce.reproduce",
+            (
+                "eb",
+                {
+                    "seeds": None,
+                    "methods": ["OT-MFM"],
+                    "n_jobs": 1,
+                    "records": "runs/eb",
+                    "progress": False,
+                },
+            ),
         ),
     ],
 )
