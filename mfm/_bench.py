@@ -104,27 +104,26 @@ def broadcast_land(x: Tensor, points: Tensor, sigma: float, eps: float = 1e-3) -
     return 1 / ((weights * squares).sum(1) + eps)
 
 # %% ../nbs/experiments/07_speed.ipynb #c12
-def _both_ways(metric: Callable[[Tensor], Tensor], x: Tensor, calls: int = 1) -> list[Tensor]:
+def _both_ways(metric: Callable[[Tensor], Tensor], x: Tensor) -> list[Tensor]:
     x = x.detach().requires_grad_()
-    for _ in range(calls):
-        g = metric(x)
-        (gradient,) = torch.autograd.grad(g.sum(), x)
+    g = metric(x)
+    (gradient,) = torch.autograd.grad(g.sum(), x)
     return [g.detach(), gradient]
 
 # %% ../nbs/experiments/07_speed.ipynb #c13
 def land(quick: bool) -> Iterator[Row]:
-    generator, calls = torch.Generator().manual_seed(0), 2 if quick else 10
+    generator, calls = torch.Generator().manual_seed(0), 2 if quick else 20
     points = torch.randn(5000, 5, generator=generator)
     x = points[:128] + 0.1 * torch.randn(128, 5, generator=generator)
     for sigma in (0.125, 1.0):
         ours, plain = LAND(points, sigma, 1e-3), partial(broadcast_land, points=points, sigma=sigma)
         g, gradient = _both_ways(ours, x)
         true_g, true_gradient = _both_ways(partial(plain, points=points.double()), x.double())
-        rounds = [
-            [timed(partial(_both_ways, metric, x, calls))[0] / calls for metric in (ours, plain)]
-            for _ in range(1 if quick else 15)
-        ]
-        fast, slow = map(median, zip(*rounds, strict=True))
+        seconds: tuple[list[float], list[float]] = [], []
+        for _ in range(1 if quick else 15):
+            for metric, times in zip((ours, plain), seconds, strict=True):
+                times += [timed(partial(_both_ways, metric, x))[0] for _ in range(calls)]
+        fast, slow = map(median, seconds)
         yield {
             "σ": sigma,
             "mfm (ms)": 1e3 * fast,
