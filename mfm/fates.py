@@ -144,7 +144,7 @@ def transition_table(
     names = [_called(data, t) for t in data.times[[i, j]]]
     return joint.div(joint.sum(axis=1), axis=0).rename_axis(index=names[0], columns=names[1])
 
-# %% ../nbs/analysis/04_fates.ipynb #c32
+# %% ../nbs/analysis/04_fates.ipynb #c34
 def _blocks(n: int, count: int, rng: np.random.Generator) -> Iterator[NDArray[Any]]:
     """`count` random blocks that cover range(n). A small snapshot is dealt more than once."""
     parts = np.array_split(rng.permutation(n), min(count, -(-n // 500)))
@@ -157,7 +157,7 @@ def _draws(P: NDArray[Any], draws: int, rng: np.random.Generator) -> Any:
     marks = np.floor(ends / ends[:, -1:] * draws + rng.uniform(0, 1 - 1e-9, (len(P), 1)))
     return sparse.coo_matrix(np.diff(marks, axis=1, prepend=0) / draws)
 
-# %% ../nbs/analysis/04_fates.ipynb #c33
+# %% ../nbs/analysis/04_fates.ipynb #c35
 def _coupling(model: MetricFlow, k: int, s: float) -> Any:
     """The sparse joint probabilities of the cells of snapshots k and k + 1."""
     data, (start, end), rng = model.data, model.times[k : k + 2], np.random.default_rng(model.seed)
