@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfm import datasets as datasets
+    from mfm import evaluation as evaluation
     from mfm import export as export
     from mfm import images as images
     from mfm import plot as plot
@@ -57,7 +58,7 @@ _HOMES = {
     "fate_genes": "trends",
     "to_anndata": "export",
 }
-_MODULES = ("plot", "datasets", "export", "recipes", "images")
+_MODULES = ("plot", "datasets", "evaluation", "export", "recipes", "images")
 
 
 def __getattr__(name: str) -> Any:
