@@ -119,9 +119,10 @@ def land(quick: bool) -> Iterator[Row]:
         ours, plain = LAND(points, sigma, 1e-3), partial(broadcast_land, points=points, sigma=sigma)
         g, gradient = _both_ways(ours, x)
         true_g, true_gradient = _both_ways(partial(plain, points=points.double()), x.double())
+        sides: list[Callable[[Tensor], Tensor]] = [ours, plain]
         seconds: tuple[list[float], list[float]] = [], []
         for _ in range(1 if quick else 15):
-            for metric, times in zip((ours, plain), seconds, strict=True):
+            for metric, times in zip(sides, seconds, strict=True):
                 times += [timed(partial(_both_ways, metric, x))[0] for _ in range(calls)]
         fast, slow = map(median, seconds)
         yield {
