@@ -68,10 +68,11 @@ def choose_paths(
     if manifold is not None:
         clouds = dict.fromkeys(range(len(x0)), manifold)
     else:
-        shifted = [
-            only_shifted(*ends) and "trials" not in recipe.without for ends in pairwise(snapshots)
-        ]
-        clouds = {k: cloud(k) for k in range(len(x0)) if curved and not shifted[k]}
+        clouds = {
+            k: cloud(k)
+            for k, ends in enumerate(pairwise(snapshots))
+            if "trials" in recipe.without or (curved and not only_shifted(*ends))
+        }
     if "routes" in recipe.without:
         clouds.clear()
     routed, spline = _take_routes(Pairs(x0, x1), bends, clouds, recipe, sigma), 0.0

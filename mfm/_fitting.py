@@ -128,8 +128,9 @@ _MOST = 20_000
 
 
 def masses(growth: NDArray[Any], elapsed: float) -> Tensor:
-    """The relative number of descendants that each point has after `elapsed`."""
-    return torch.tensor(np.log(growth) * elapsed).softmax(0)
+    """Each point's number of descendants after `elapsed`, as a share of the largest."""
+    log = np.log(growth) * elapsed
+    return torch.tensor(np.exp(log - log.max()))
 
 
 def _pool(

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._checks import check_choice
 from ._times import listing, show
+from .distances import _subsample
 from .model import MetricFlow
 from .snapshots import Snapshots
 
@@ -119,9 +120,7 @@ def _called(data: Snapshots, time: float) -> str:
 
 def _some(rows: NDArray[Any], most: int) -> NDArray[Any]:
     """At most `most` of these rows, at random but the same every time."""
-    if len(rows) <= most:
-        return rows
-    return rows[np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False))]
+    return np.asarray(rows[_subsample(len(rows), most, seed=0)])
 
 
 def _data(model: MetricFlow) -> Snapshots:

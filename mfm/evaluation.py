@@ -18,6 +18,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ._checks import as_points, check_choice, check_count
+from ._fitting import masses
 from .distances import _standardise, _subsample, _transport, compare
 from .model import MetricFlow, _growth
 from .runs import Job, run
@@ -57,8 +58,7 @@ def _mass(growth: _Array | None, rows: _Array, span: float) -> _Array:
     """The relative size of each row's progeny after `span`."""
     if growth is None:
         return np.ones(len(rows))
-    mass: _Array = np.maximum((growth[rows] / growth[rows].max()) ** span, 1e-12)
-    return mass
+    return masses(growth[rows], span).clamp(min=1e-12).numpy()
 
 
 _PREVIOUS, _STRAIGHT = "previous snapshot", "OT interpolant"

@@ -16,6 +16,7 @@ from scipy import sparse
 from tqdm.auto import tqdm
 
 from ._checks import check_positive
+from ._fitting import masses
 from .cells import _called, _data, _groups, _snapshot, _some
 from .model import MetricFlow
 
@@ -64,8 +65,8 @@ def _masses(model: MetricFlow, rows: NDArray[Any], k: int) -> NDArray[Any]:
     """The relative number of descendants that cells of snapshot k have at the next."""
     if model.growth is None:
         return np.ones(len(rows))
-    log = np.log(model.growth[rows]) * (model.times[k + 1] - model.times[k])
-    return np.asarray(np.exp(np.maximum(log - log.max(), -200)))
+    span = model.times[k + 1] - model.times[k]
+    return masses(model.growth[rows], span).clamp(min=np.exp(-200)).numpy()
 
 # %% ../nbs/analysis/04_fates.ipynb #c14
 def _step(model: MetricFlow, k: int, later: NDArray[Any], s: float) -> NDArray[Any]:
