@@ -18,10 +18,11 @@ demo: env ## fit the Arch data with OT-CFM and OT-MFM, and draw both
 test: lint test-notebooks test-pytest ## run every check but those against CellRank and scVelo
 	@$(BIN)/python tools/check.py data
 
-lint: env ## check that generated files are current, then style and types
+lint: env ## check that generated files are current, then style, imports and types
 	$(BIN)/python tools/check.py sync
 	$(BIN)/ruff check $(SOURCES)
 	$(BIN)/ruff format --check $(SOURCES)
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 test-notebooks: env ## run the notebooks; ARGS="--flags slow" adds the full-size cells
@@ -41,7 +42,7 @@ lab: env ## open the notebooks in JupyterLab
 	$(BIN)/jupyter lab $(ARGS)
 
 bench: env ## measure speed into results/speed.json; ARGS="land w1" picks parts
-	$(BIN)/python -m mfm._bench $(ARGS)
+	$(BIN)/python -m mfm.experiments._bench $(ARGS)
 
 export: env ## clean the notebooks, and write mfm/ and README.md from them
 	$(BIN)/nbdev_clean

@@ -5,58 +5,58 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/api.ipynb #c02
+# %% ../nbs/api.ipynb #1915e2
 from importlib import import_module as _import
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from mfm import datasets as datasets
-    from mfm import evaluation as evaluation
-    from mfm import export as export
-    from mfm import images as images
-    from mfm import plot as plot
-    from mfm import recipes as recipes
-    from mfm.cells import follow as follow
-    from mfm.distances import energy_distance as energy_distance
-    from mfm.distances import wasserstein as wasserstein
-    from mfm.evaluation import leave_one_out as leave_one_out
-    from mfm.export import to_anndata as to_anndata
-    from mfm.fates import fate_probabilities as fate_probabilities
-    from mfm.fates import transition_table as transition_table
-    from mfm.geodesics import geodesic as geodesic
-    from mfm.metrics import LAND as LAND
-    from mfm.metrics import RBF as RBF
-    from mfm.metrics import Euclidean as Euclidean
-    from mfm.model import MetricFlow as MetricFlow
-    from mfm.model import load as load
-    from mfm.readers import read as read
-    from mfm.recipes import Recipe as Recipe
-    from mfm.snapshots import Snapshots as Snapshots
-    from mfm.training import Schedule as Schedule
-    from mfm.trends import fate_genes as fate_genes
-    from mfm.trends import gene_trends as gene_trends
+from . import _moved
 
-# %% ../nbs/api.ipynb #c03
+if TYPE_CHECKING:
+    from mfm import images as images
+    from mfm.analysis import evaluation as evaluation, export as export, plot as plot
+    from mfm.analysis.cells import follow as follow
+    from mfm.analysis.distances import (
+        energy_distance as energy_distance,
+        wasserstein as wasserstein,
+    )
+    from mfm.analysis.evaluation import leave_one_out as leave_one_out
+    from mfm.analysis.export import to_anndata as to_anndata
+    from mfm.analysis.fates import (
+        fate_probabilities as fate_probabilities,
+        transition_table as transition_table,
+    )
+    from mfm.analysis.trends import fate_genes as fate_genes, gene_trends as gene_trends
+    from mfm.data import datasets as datasets
+    from mfm.data.readers import read as read
+    from mfm.data.snapshots import Snapshots as Snapshots
+    from mfm.flow import recipes as recipes
+    from mfm.flow.model import MetricFlow as MetricFlow, load as load
+    from mfm.flow.recipes import Recipe as Recipe
+    from mfm.method.geodesics import geodesic as geodesic
+    from mfm.method.metrics import LAND as LAND, RBF as RBF, Euclidean as Euclidean
+    from mfm.method.training import Schedule as Schedule
+
+# %% ../nbs/api.ipynb #15b8d7
 _HOMES = {
-    "read": "readers",
-    "Snapshots": "snapshots",
-    "MetricFlow": "model",
-    "load": "model",
-    "Recipe": "recipes",
-    "Schedule": "training",
-    "LAND": "metrics",
-    "RBF": "metrics",
-    "Euclidean": "metrics",
-    "geodesic": "geodesics",
-    "wasserstein": "distances",
-    "energy_distance": "distances",
-    "leave_one_out": "evaluation",
-    "follow": "cells",
-    "fate_probabilities": "fates",
-    "transition_table": "fates",
-    "gene_trends": "trends",
-    "fate_genes": "trends",
-    "to_anndata": "export",
+    "read": "data.readers",
+    "Snapshots": "data.snapshots",
+    "MetricFlow": "flow.model",
+    "load": "flow.model",
+    "Recipe": "flow.recipes",
+    "Schedule": "method.training",
+    "LAND": "method.metrics",
+    "RBF": "method.metrics",
+    "Euclidean": "method.metrics",
+    "geodesic": "method.geodesics",
+    "wasserstein": "analysis.distances",
+    "energy_distance": "analysis.distances",
+    "leave_one_out": "analysis.evaluation",
+    "follow": "analysis.cells",
+    "fate_probabilities": "analysis.fates",
+    "transition_table": "analysis.fates",
+    "gene_trends": "analysis.trends",
+    "fate_genes": "analysis.trends",
+    "to_anndata": "analysis.export",
 }
 _MODULES = ("plot", "datasets", "evaluation", "export", "recipes", "images")
 
@@ -64,7 +64,7 @@ _MODULES = ("plot", "datasets", "evaluation", "export", "recipes", "images")
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(_import(f"mfm.{_HOMES[name]}"), name)
-    if name in _MODULES:
+    if name in _MODULES or f"mfm.{name}" in _moved.MOVED:
         return _import(f"mfm.{name}")
     if name == "__version__":
         return _import("importlib.metadata").version("metric-flow-matching")

@@ -13,8 +13,8 @@ from scipy import sparse
 
 import mfm
 from mfm import plot
-from mfm.cells import follow
-from mfm.export import couplings
+from mfm.analysis.cells import follow
+from mfm.analysis.export import couplings
 
 plt.switch_backend("agg")
 LABELS = [r"$\oops$", "_doublet", "T/NK"]

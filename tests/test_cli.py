@@ -15,7 +15,8 @@ import pytest
 from PIL import Image
 
 import mfm
-from mfm import _commands, cli
+from mfm import cli
+from mfm.cli import _commands
 
 COMMANDS = (
     "fit evaluate predict fates transitions trends genes plot export demo reproduce fetch translate"
@@ -266,16 +267,16 @@ def test_a_closed_pipe_is_no_error_message(folder):
 @pytest.mark.parametrize(
     ("line", "target", "expected"),
     [
-        ("demo -o a.png -q", "mfm.demo.demo", ("a.png", {"progress": False})),
+        ("demo -o a.png -q", "mfm.experiments.demo.demo", ("a.png", {"progress": False})),
         ("fetch eb", "mfm.datasets.fetch", ("eb", {"progress": True})),
         (
             "reproduce arch --seeds 2 --jobs 3 --records r",
-            "mfm.reproduce.reproduce",
+            "mfm.experiments.reproduce.reproduce",
             ("arch", {"seeds": 2, "methods": None, "n_jobs": 3, "records": "r", "progress": True}),
         ),
         (
             "reproduce eb --methods OT-MFM --jobs 1 -q",
-            "mfm.reproduce.reproduce",
+            "mfm.experiments.reproduce.reproduce",
             (
                 "eb",
                 {

@@ -12,7 +12,8 @@ import pandas as pd
 import pooch  # noqa: F401  # its logger must bind stderr before a test captures that
 import pytest
 
-from mfm import _downloads, datasets
+from mfm import datasets
+from mfm.data import _downloads
 
 CONTENT = np.random.default_rng(0).bytes(50_000)
 

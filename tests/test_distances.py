@@ -5,8 +5,8 @@ import ot
 import pytest
 from scipy.spatial.distance import cdist
 
-from mfm import distances
-from mfm.distances import compare, energy_distance, wasserstein
+from mfm.analysis import distances
+from mfm.analysis.distances import compare, energy_distance, wasserstein
 
 SHAPES = {
     "plain": lambda x: x,
@@ -57,7 +57,7 @@ def no_guess(monkeypatch):
 def test_a_useless_guess_still_gives_the_optimum(clouds, no_guess, power):
     a, b = clouds
     p = np.full(300, 1 / 300)
-    plan = distances._transport(a, b, p, power).toarray()
+    plan = distances.transport(a, b, p, power).toarray()
     np.testing.assert_allclose(np.r_[plan.sum(1) * 300, plan.sum(0) * 250], 1)
     assert (plan * cdist(a, b) ** power).sum() == pytest.approx(dense(a, b, p, power), abs=1e-9)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mfm
-from mfm.evaluation import against_truth, verdict
+from mfm.analysis.evaluation import against_truth, verdict
 
 T = np.tile([100.0, 101, 104, 110], 30)  # the snapshots' rows are interleaved
 DATA = mfm.Snapshots(np.random.default_rng(0).normal(size=(120, 2)) + T[:, None], T)

@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from mfm.geodesics import energy, geodesic, length
-from mfm.metrics import Euclidean
+from mfm.method.geodesics import energy, geodesic, length
+from mfm.method.metrics import Euclidean
 
 FLAT = Euclidean()
 

@@ -18,10 +18,10 @@ from PIL import Image
 from safetensors.torch import load_file, save_file
 from sklearn.datasets import load_digits
 
-from mfm.checkpoints import Checkpoint
 from mfm.cli import main
+from mfm.flow.checkpoints import Checkpoint
 from mfm.images import Autoencoder, Translator, load, read_images, score_images
-from mfm.training import Schedule, train
+from mfm.method.training import Schedule, train
 
 FIXTURES = Path(__file__).parent / "fixtures" / "images_v1"
 TINY = (
@@ -71,7 +71,7 @@ def here(trained, tmp_path, monkeypatch):
 
 
 def test_the_parser_imports_nothing_heavy():
-    code = "import sys, mfm.images.command; print({'torch', 'diffusers', 'PIL'} & set(sys.modules))"
+    code = "import sys, mfm.cli._translate; print({'torch', 'diffusers', 'PIL'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
@@ -147,7 +147,8 @@ def test_a_checkpoint_of_other_images_is_refused(here, capsys):
 
 KILLED = """
 import os, signal, sys
-from mfm import cli, training
+from mfm import cli
+from mfm.method import training
 
 descend = training._descend
 def dying(run, loss, step, parallel):
@@ -161,7 +162,7 @@ cli.main(sys.argv[1:])
 
 def test_a_killed_run_resumes_to_the_same_bits(here, monkeypatch):
     """The run is stopped within the first stage, and then killed within the second."""
-    from mfm import training
+    from mfm.method import training
 
     line, descend, steps = f"{TRAIN} -o resumed.mfm", training._descend, []
 

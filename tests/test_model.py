@@ -11,11 +11,11 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mfm
-from mfm import _fitting
-from mfm._suite import _predator
-from mfm.couplings import Entropic
-from mfm.recipes import PAPER
-from mfm.training import DivergenceError
+from mfm.experiments._suite import _predator
+from mfm.flow import _fitting
+from mfm.flow.recipes import PAPER
+from mfm.method.couplings import Entropic
+from mfm.method.training import DivergenceError
 
 FIXTURES = Path(__file__).parent / "fixtures"
 QUICK = {

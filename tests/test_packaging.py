@@ -124,7 +124,9 @@ def test_every_public_name_loads_from_a_git_url(repository, dependencies, tmp_pa
     scripts = install(f"git+{repository.as_uri()}", dependencies, tmp_path / "env")
     assert "demo" in run(scripts / "mfm", "--help", cwd=tmp_path)
     code = "import mfm\nfor name in dir(mfm): getattr(mfm, name)"
-    assert {"mfm.model", "mfm.plot"} <= modules_after(code, tmp_path, scripts / "python")
+    assert {"mfm.flow.model", "mfm.analysis.plot"} <= modules_after(
+        code, tmp_path, scripts / "python"
+    )
 
 
 def test_importing_loads_nothing_heavy(tmp_path):

@@ -10,11 +10,11 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mfm import paper, terrain
-from mfm import reproduce as module
-from mfm.recipes import PAPER, Recipe
-from mfm.reproduce import reproduce, table
-from mfm.runs import _describe
+from mfm.analysis.runs import _describe
+from mfm.data import terrain
+from mfm.experiments import paper, reproduce as module
+from mfm.experiments.reproduce import reproduce, table
+from mfm.flow.recipes import PAPER, Recipe
 
 RESULTS = Path(__file__).parents[1] / "results"
 

@@ -18,8 +18,8 @@ from sklearn.neighbors import KernelDensity
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mfm
-from mfm.evaluation import summarise
-from mfm.runs import Job, _describe, load_records, run
+from mfm.analysis.evaluation import summarise
+from mfm.analysis.runs import Job, _describe, load_records, run
 
 FIXTURE = Path(__file__).parent / "fixtures" / "records_v1"
 DEPTH = 1.0

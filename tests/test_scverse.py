@@ -10,8 +10,8 @@ import scvelo as scv
 from matplotlib.collections import LineCollection
 
 import mfm
-from mfm._branching import branching
-from mfm.export import couplings
+from mfm.analysis.export import couplings
+from mfm.experiments._branching import branching
 
 plt.switch_backend("agg")
 

@@ -5,11 +5,10 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from mfm import Snapshots
-from mfm._times import parse_times
+from mfm.data._times import parse_times
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 quarters = st.lists(st.integers(0, 2000).map(lambda n: n / 4), min_size=2, max_size=8, unique=True)

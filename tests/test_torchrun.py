@@ -45,8 +45,8 @@ def weights(model):
 
 def resumed_and_whole(model):
     """The weights, with dropout, of a run that was interrupted and of one that was not."""
-    from mfm import training
     from mfm.images import Translator
+    from mfm.method import training
 
     changes = {"metric": "euclidean", "field": {"dropout": 0.2}, "progress": False}
     fit = partial(Translator(VAE, recipe=model.recipe, **changes).fit, "zeros", "ones")
@@ -66,7 +66,8 @@ def resumed_and_whole(model):
 
 def work():
     """The mfm command, with a report on what this rank did."""
-    from mfm import _storage, cli
+    from mfm import cli
+    from mfm.flow import _storage
     from mfm.images import Translator, _stages
 
     write, save, loss = _storage.write, Translator.save, _stages.matching_loss

@@ -20,11 +20,12 @@ from reference import reference
 SECTIONS = {  # the folders of nbs/, in the sidebar's order
     "guides": "Guides",
     "method": "Method",
-    "default": "The default recipe",
+    "flow": "From snapshots to a model",
     "data": "Data",
     "analysis": "Analysis",
     "images": "Images",
     "experiments": "Experiments",
+    "cli": "The command",
 }
 CONTRIBUTING = ROOT / "CONTRIBUTING.md"
 METADATA = {
@@ -100,7 +101,7 @@ def sidebar() -> str:
         caption: [page for page in pages if page.startswith(f"{folder}/")]
         for folder, caption in SECTIONS.items()
     }
-    groups["Reference"] = ["api", "contributing"]
+    groups["Reference"] = ["api", "01_checks", "02_distributed", "03_moved", "contributing"]
     return "\n\n".join(
         "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", "", *entries, "```"])
         for caption, entries in groups.items()

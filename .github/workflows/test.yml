@@ -26,7 +26,7 @@ jobs:
       - uses: actions/cache@v4
         with:
           path: data
-          key: data-${{ hashFiles('mfm/_downloads.py') }}
+          key: data-${{ hashFiles('mfm/data/_downloads.py') }}
       - run: make env
       - name: Fetch the data
         run: for name in eb cite schiebinger lidar; do .venv/bin/mfm fetch "$name"; done

@@ -10,14 +10,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mfm.images.autoencoders import Autoencoder as Autoencoder
-    from mfm.images.autoencoders import train_autoencoder as train_autoencoder
+    from mfm.images.autoencoders import (
+        Autoencoder as Autoencoder,
+        train_autoencoder as train_autoencoder,
+    )
     from mfm.images.folders import read_images as read_images
-    from mfm.images.recipes import RECIPES as RECIPES
-    from mfm.images.recipes import ImageRecipe as ImageRecipe
+    from mfm.images.recipes import RECIPES as RECIPES, ImageRecipe as ImageRecipe
     from mfm.images.scores import score_images as score_images
-    from mfm.images.translator import Translator as Translator
-    from mfm.images.translator import load as load
+    from mfm.images.translator import Translator as Translator, load as load
     from mfm.images.unets import UNet as UNet
 
 # %% ../../nbs/images/00_overview.ipynb #c04

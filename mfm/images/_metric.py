@@ -17,11 +17,11 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from .folders import _Pixels
-from ..metrics import RBF
+from .folders import Pixels
+from ..method.metrics import RBF
 
 # %% ../../nbs/images/04_metric.ipynb #c05
-def pixel_clusters(images: _Pixels, centres: int, seed: int) -> NDArray[Any]:
+def pixel_clusters(images: Pixels, centres: int, seed: int) -> NDArray[Any]:
     """A cluster for each image."""
     pixels = images.reshape(len(images), -1).astype(np.float32)
     count = max(1, min(centres, len(images) // 10))

@@ -12,14 +12,14 @@ import torch
 from torch import Generator, Tensor
 
 from .._distributed import mean, share
-from ..couplings import COUPLINGS, couple
-from ..geodesic_loss import geodesic_loss
 from .recipes import ImageRecipe
-from .unets import _Correction, _Field, _seeded
-from ..interpolants import Interpolant
-from ..matching_loss import matching_loss
-from ..metrics import Metric
-from ..training import Check, train
+from .unets import ImageCorrection, ImageField, seeded
+from ..method.couplings import COUPLINGS, couple
+from ..method.geodesic_loss import geodesic_loss
+from ..method.interpolants import Interpolant
+from ..method.matching_loss import matching_loss
+from ..method.metrics import Metric
+from ..method.training import Check, train
 
 # %% ../../nbs/images/06_stages.ipynb #c05
 class Pool(NamedTuple):
@@ -73,8 +73,8 @@ def learn_paths(
         return geodesic_loss(path, metric, *pairs.sample(size, recipe.noise, generator)) / straight
 
     straight = mean(energy(Interpolant())).item() or 1.0
-    with _seeded(seed, device):
-        path = Interpolant(_Correction(recipe.phi, pairs.source.shape[1:])).to(device)
+    with seeded(seed, device):
+        path = Interpolant(ImageCorrection(recipe.phi, pairs.source.shape[1:])).to(device)
         return path, train(
             path,
             loss,
@@ -89,7 +89,7 @@ def learn_paths(
 # %% ../../nbs/images/06_stages.ipynb #c10
 def learn_flow(
     pairs: Pool, path: Interpolant, recipe: ImageRecipe, seed: int, **options: Any
-) -> tuple[_Field, list[Check]]:
+) -> tuple[ImageField, list[Check]]:
     """Algorithm 2. The options are those of `train`."""
 
     def loss(generator: Generator) -> Tensor:
@@ -98,8 +98,8 @@ def learn_flow(
             x_t, dx_t = path(x0, x1, t)
         return matching_loss(field, t, x_t + jitter, dx_t)
 
-    with _seeded(seed, pairs.source.device):
-        field = _Field(recipe.field, pairs.source.shape[1:]).to(pairs.source.device)
+    with seeded(seed, pairs.source.device):
+        field = ImageField(recipe.field, pairs.source.shape[1:]).to(pairs.source.device)
         generator = Generator().manual_seed(seed)
         return field, train(
             field, loss, recipe.matching, generator, name="flow", parallel=True, **options

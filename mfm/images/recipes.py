@@ -13,10 +13,10 @@ from types import MappingProxyType
 from typing import Any
 
 from .._checks import check_choice, check_count, check_positive
-from ..couplings import COUPLINGS
-from .folders import _FRAMINGS
+from .folders import FRAMINGS
 from .unets import UNet
-from ..training import Schedule
+from ..method.couplings import COUPLINGS
+from ..method.training import Schedule
 
 # %% ../../nbs/images/05_recipes.ipynb #c05
 _PHI, _FIELD = UNet(channels=(32,)), UNet(channels=(32, 64), dropout=0.1)
@@ -66,7 +66,7 @@ class ImageRecipe:
 
 # %% ../../nbs/images/05_recipes.ipynb #c06
 def _check(recipe: ImageRecipe) -> None:
-    check_choice("framing", recipe.framing, _FRAMINGS)
+    check_choice("framing", recipe.framing, FRAMINGS)
     check_choice("metric", recipe.metric, ("rbf", "euclidean"))
     check_choice("coupling", recipe.coupling, COUPLINGS)
     for name in ("size", "centres", "coupling_batch", "pairs"):

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._checks import require
 from .autoencoders import Autoencoder
-from .folders import _as_pixels, _Pixels
-from .unets import _seeded
+from .folders import Pixels, as_pixels
+from .unets import seeded
 
 # %% ../../nbs/images/07_scores.ipynb #c05
 def _frechet(a: Tensor, b: Tensor) -> float:
@@ -30,7 +30,7 @@ def _similarity(source: Tensor, result: Tensor) -> float:
     return torch.cosine_similarity(a, b).mean().item()
 
 # %% ../../nbs/images/07_scores.ipynb #c12
-def _colour(images: _Pixels, device: torch.device) -> list[Tensor]:
+def _colour(images: Pixels, device: torch.device) -> list[Tensor]:
     """Batches of uint8, (B, 3, size, size)."""
     batches = (
         images[start : start + 64].transpose(0, 3, 1, 2).copy()
@@ -39,7 +39,7 @@ def _colour(images: _Pixels, device: torch.device) -> list[Tensor]:
     return [torch.from_numpy(batch).to(device).expand(-1, 3, -1, -1) for batch in batches]
 
 
-def _fid(result: _Pixels, target: _Pixels, device: torch.device) -> float:
+def _fid(result: Pixels, target: Pixels, device: torch.device) -> float:
     require("torch_fidelity", "fid")
     metric = (
         require("torchmetrics.image.fid", "fid")
@@ -52,7 +52,7 @@ def _fid(result: _Pixels, target: _Pixels, device: torch.device) -> float:
     return float(metric.compute())
 
 
-def _lpips(source: _Pixels, result: _Pixels, device: torch.device) -> float:
+def _lpips(source: Pixels, result: Pixels, device: torch.device) -> float:
     require("torchvision", "fid")
     kind = require("torchmetrics.image.lpip", "fid").LearnedPerceptualImagePatchSimilarity
     metric = kind(net_type="alex", sync_on_compute=False).to(device)
@@ -66,7 +66,7 @@ _WEIGHTS = {"FID": "weights-inception-2015-12-05-6726825d.pth", "LPIPS": "alexne
 
 @torch.no_grad()
 def _pretrained(
-    source: _Pixels, result: _Pixels, target: _Pixels, device: torch.device, download: bool
+    source: Pixels, result: Pixels, target: Pixels, device: torch.device, download: bool
 ) -> dict[str, float]:
     scores, cache = {}, Path(torch.hub.get_dir()) / "checkpoints"
     for name, score, a, b in (("FID", _fid, result, target), ("LPIPS", _lpips, source, result)):
@@ -76,7 +76,7 @@ def _pretrained(
             warnings.warn("No LPIPS: it needs images of at least 32 pixels a side.", stacklevel=4)
             continue
         try:
-            with _seeded(0):
+            with seeded(0):
                 scores[name] = score(a, b, device)
         except ImportError as error:
             if download:
@@ -87,14 +87,14 @@ def _pretrained(
 # %% ../../nbs/images/07_scores.ipynb #c13
 def score_images(
     autoencoder: Autoencoder,
-    source: _Pixels,  # the images that were translated, as `read_images` gives them
-    result: _Pixels,  # their translations, in the same order
-    target: _Pixels,  # real images of the target class, not trained on
+    source: Pixels,  # the images that were translated, as `read_images` gives them
+    result: Pixels,  # their translations, in the same order
+    target: Pixels,  # real images of the target class, not trained on
     *,
     download: bool = False,  # fetch the weights for FID and LPIPS
 ) -> dict[str, float]:
     """The latent scores, and FID and LPIPS if their weights can be had."""
-    source, result, target = (_as_pixels(images) for images in (source, result, target))
+    source, result, target = (as_pixels(images) for images in (source, result, target))
     if (
         source.shape != result.shape
         or source.shape[1:] != target.shape[1:]

@@ -17,20 +17,21 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .. import _distributed, _storage
+from .. import _distributed
 from .._checks import check_choice, check_count, check_positive
-from ..checkpoints import Checkpoint
+from ..flow import _storage
+from ..flow.checkpoints import Checkpoint
+from ..flow.model import as_device
 from . import _stages
 from ._metric import LatentRBF, pixel_clusters
-from .autoencoders import Autoencoder, _batches, _cached
-from .folders import _digest, _Images, _Path, _Pixels, read_images
+from .autoencoders import Autoencoder, cached_latents, in_batches
+from .folders import AnyPath, Images, Pixels, digest_of, read_images
 from .recipes import RECIPES, ImageRecipe
 from .scores import score_images
-from .unets import _Field, _seeded
-from ..integration import integrate
-from ..interpolants import Interpolant
-from ..model import _device
-from ..training import Check
+from .unets import ImageField, seeded
+from ..method.integration import integrate
+from ..method.interpolants import Interpolant
+from ..method.training import Check
 
 # %% ../../nbs/images/08_translator.ipynb #c05
 def _recipe(
@@ -77,13 +78,13 @@ def _history(rows: Sequence[Any]) -> pd.DataFrame:
 
 # %% ../../nbs/images/08_translator.ipynb #c07
 def _learn(
-    images: list[_Pixels],  # source and target
+    images: list[Pixels],  # source and target
     latents: list[Tensor],
     recipe: ImageRecipe,
     seed: int,
     device: torch.device,
     **options: Any,  # of `train`
-) -> tuple[_Field, list[Any]]:
+) -> tuple[ImageField, list[Any]]:
     seeds = np.random.SeedSequence(seed).generate_state(4).tolist()
     pairs = _stages.pool(latents[0], latents[1], recipe, seeds[0], device)
     path, bending = Interpolant(), list[Check]()
@@ -100,7 +101,7 @@ class Translator:
 
     def __init__(
         self,
-        autoencoder: Autoencoder | _Path,  # or its folder, or a hub name
+        autoencoder: Autoencoder | AnyPath,  # or its folder, or a hub name
         *,
         recipe: ImageRecipe | str = "small",  # or a name in RECIPES
         seed: int = 0,
@@ -110,36 +111,36 @@ class Translator:
         **settings: Any,  # changes to the recipe
     ) -> None:
         check_count("seed", seed, 0)
-        self.seed, self.device, self.progress = int(seed), _device(device), progress
+        self.seed, self.device, self.progress = int(seed), as_device(device), progress
         if not isinstance(autoencoder, Autoencoder):
             autoencoder = Autoencoder(autoencoder, device=self.device, download=download)
         self.autoencoder, self.recipe = autoencoder, _recipe(recipe, settings, autoencoder)
-        self._field: _Field | None = None
+        self._field: ImageField | None = None
         self._rows: list[Any] = []
 
-    def read(self, images: _Images) -> _Pixels:
+    def read(self, images: Images) -> Pixels:
         """Images as the model sees them: framed and resized."""
         size, framing, channels = self.recipe.size, self.recipe.framing, self.autoencoder.channels
         return read_images(images, size, channels=channels, framing=framing, progress=self._shows())
 
     def fit(
         self,
-        source: _Images,  # a folder, a list of files, or an array of uint8
-        target: _Images,
+        source: Images,  # a folder, a list of files, or an array of uint8
+        target: Images,
         *,
-        checkpoint: _Path | None = None,  # a file to resume from and save to
-        cache: _Path | None = None,  # a folder for the latents
+        checkpoint: AnyPath | None = None,  # a file to resume from and save to
+        cache: AnyPath | None = None,  # a folder for the latents
     ) -> Self:
         """Learn the flow. In a process group, every rank calls this with the same arguments."""
         _check_batches(self.recipe)
         images, store = [self.read(source), self.read(target)], None
         if checkpoint is not None:
             data = {
-                "the images' fingerprint": _digest(*images),
+                "the images' fingerprint": digest_of(*images),
                 "the autoencoder": self.autoencoder.fingerprint,
             }
             store = Checkpoint(checkpoint, self.recipe.to_dict() | data | {"seed": self.seed})
-        latents = [_cached(self.autoencoder, part, cache, self._shows()) for part in images]
+        latents = [cached_latents(self.autoencoder, part, cache, self._shows()) for part in images]
         self._field, self._rows = _learn(
             images,
             latents,
@@ -158,24 +159,22 @@ class Translator:
 
     def trajectory(
         self,
-        images: _Images,
+        images: Images,
         times: Sequence[float],  # rising, from 0 (the source) to 1 (the target)
         *,
         solver: str = "dopri5",
         steps: int = 100,  # for the fixed-step solvers
         tolerance: float = 1e-4,  # for the adaptive ones
-    ) -> _Pixels:  # (len(times), n, size, size, channels)
+    ) -> Pixels:  # (len(times), n, size, size, channels)
         """Source images, decoded at each of these times on their way."""
         self._fitted()
         return self._follow(self.read(images), _times(times), solver, steps, tolerance)
 
-    def translate(self, images: _Images, **options: Any) -> _Pixels:  # (n, size, size, channels)
+    def translate(self, images: Images, **options: Any) -> Pixels:  # (n, size, size, channels)
         """Source images as the target class. The options are those of `trajectory`."""
         return np.asarray(self.trajectory(images, [1.0], **options)[0])
 
-    def score(
-        self, source: _Images, target: _Images, *, download: bool = False
-    ) -> dict[str, float]:
+    def score(self, source: Images, target: Images, *, download: bool = False) -> dict[str, float]:
         """Translate held-out source images, and score them against held-out target images."""
         self._fitted()
         source, target = self.read(source), self.read(target)
@@ -183,7 +182,7 @@ class Translator:
             self.autoencoder, source, self._follow(source, [1.0])[0], target, download=download
         )
 
-    def save(self, path: _Path) -> None:
+    def save(self, path: AnyPath) -> None:
         """Write the flow to one file, which names the autoencoder and does not hold it."""
         weights = {key: value.cpu().numpy() for key, value in self._fitted().state_dict().items()}
         autoencoder = _reference(self.autoencoder, path)
@@ -193,15 +192,15 @@ class Translator:
 
     def _follow(
         self,
-        images: _Pixels,
+        images: Pixels,
         times: list[float],
         solver: str = "dopri5",
         steps: int = 100,
         tolerance: float = 1e-4,
-    ) -> _Pixels:
+    ) -> Pixels:
         check_positive("tolerance", tolerance)
         grid, frames = sorted({0.0, *times}), []
-        batches = _batches(len(images), self.recipe.size**2)
+        batches = in_batches(len(images), self.recipe.size**2)
         for rows in tqdm(batches, desc="translating", disable=not self._shows(), leave=False):
             start = self.autoencoder.encode(images[rows]).to(self.device)
             states = integrate(
@@ -210,7 +209,7 @@ class Translator:
             frames.append(np.stack([self.autoencoder.decode(z) for z in states[-len(times) :]]))
         return np.concatenate(frames, 1)
 
-    def _fitted(self) -> _Field:
+    def _fitted(self) -> ImageField:
         if self._field is None:
             raise ValueError("This translator is not fitted: call fit(source, target) first.")
         return self._field
@@ -220,25 +219,25 @@ class Translator:
 
 # %% ../../nbs/images/08_translator.ipynb #c11
 def load(
-    path: _Path,
+    path: AnyPath,
     *,
-    autoencoder: Autoencoder | _Path | None = None,  # where it is now, if it has moved
+    autoencoder: Autoencoder | AnyPath | None = None,  # where it is now, if it has moved
     device: str | torch.device = "cpu",
     download: bool = False,  # fetch the autoencoder, if it has a hub name
     progress: bool = True,
 ) -> Translator:
     """Read a translator that `Translator.save` or `mfm translate train` wrote."""
     weights, saved = _storage.read(path, "translator")
-    vae = _autoencoder_of(path, saved["autoencoder"], autoencoder, _device(device), download)
+    vae = _autoencoder_of(path, saved["autoencoder"], autoencoder, as_device(device), download)
     model = Translator(vae, seed=saved["seed"], device=device, progress=progress, **saved["recipe"])
-    with _seeded(0):
-        field = _Field(model.recipe.field, vae.latent_shape(model.recipe.size))
+    with seeded(0):
+        field = ImageField(model.recipe.field, vae.latent_shape(model.recipe.size))
     field.load_state_dict({key: torch.tensor(value) for key, value in weights.items()})
     model._field, model._rows = field.to(model.device).eval(), saved["history"]
     return model
 
 # %% ../../nbs/images/08_translator.ipynb #c12
-def _reference(autoencoder: Autoencoder, path: _Path) -> dict[str, Any]:
+def _reference(autoencoder: Autoencoder, path: AnyPath) -> dict[str, Any]:
     place, folder = Path(autoencoder.name), Path(path).expanduser().resolve().parent
     beside = place.is_relative_to(folder)
     name = place.relative_to(folder).as_posix() if beside else autoencoder.name
@@ -246,9 +245,9 @@ def _reference(autoencoder: Autoencoder, path: _Path) -> dict[str, Any]:
 
 
 def _autoencoder_of(
-    path: _Path,
+    path: AnyPath,
     saved: dict[str, Any],
-    given: Autoencoder | _Path | None,
+    given: Autoencoder | AnyPath | None,
     device: torch.device,
     download: bool,
 ) -> Autoencoder:
