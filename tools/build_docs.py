@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import nbformat
+from flags import needs
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from notebooks import NBS, ROOT, directives, notebooks, relink
@@ -54,7 +55,7 @@ def _folded(sources: list[str]) -> NotebookNode:
 
 def shown(cells: list[NotebookNode]) -> Iterator[NotebookNode]:
     """The cells as the site has them, with the directives obeyed and then removed."""
-    plumbing = []
+    plumbing, labelled = [], set()
     for cell in cells:
         marks, source = directives(cell.source)
         if "hide" in marks or cell.cell_type == "raw":
@@ -70,6 +71,12 @@ def shown(cells: list[NotebookNode]) -> Iterator[NotebookNode]:
             yield _label(f"This page is the source of `mfm.{module}`.")
         if "slow" in marks:
             yield _label(SLOW)
+        if cell.cell_type == "code":  # one label for a run of cells that need the same data
+            data = needs(cell.source)
+            if data and data != labelled:
+                commands = " and ".join(f"`mfm fetch {name}`" for name in sorted(data))
+                yield _label(f"Needs data: {commands}.")
+            labelled = data
         if source:
             tags = ["exported"] * ("exports" in marks)
             tags += ["remove-input"] * (marks.get("echo") == "false")

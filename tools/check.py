@@ -1,10 +1,13 @@
 """The steps of `make test` that no tool does alone. None of them changes the checkout.
 
-sync       mfm/ and README.md are what the notebooks give, and the notebooks are clean
-notebooks  nbdev_test, with any further arguments, passes and really runs the notebooks
-data       list the absent data sets
+sync       mfm/ and README.md are what the notebooks give, and the notebooks are clean and
+           have the test flags that their cells need
+notebooks  nbdev_test, with the flags of the data sets that are present and any further arguments,
+           passes and really runs the notebooks
+data       list the absent data sets, and the cells skipped for want of them
 """
 
+import argparse
 import json
 import os
 import re
@@ -12,11 +15,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
+import flags
 import readme
 from nbdev.clean import clean_nb
 from notebooks import NBS, ROOT, notebooks
+
+from mfm import datasets
 
 BIN = Path(sys.executable).parent
 
@@ -52,12 +59,22 @@ def sync() -> list[str]:
         *(f"{path} comes from no notebook: delete it." for path in found if path not in wanted),
         *(f"{path} is not what its notebook gives: run `make export`." for path in stale),
         *(f"{path} is not cleaned: run `make export`." for path in unclean),
+        *flags.check(),
     ]
+
+
+def with_data_flags(options: tuple[str, ...]) -> list[str]:
+    """nbdev_test's options, with the data sets that are present joined to any `--flags`."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--flags", action="append", default=[])
+    asked, others = parser.parse_known_args(options)
+    return [*others, "--flags", " ".join([*asked.flags, *filter(flags.present, datasets.NAMES)])]
 
 
 def run_notebooks(*options: str) -> list[str]:
     # nbdev_test succeeds when it finds nothing, and passes over some names without a word.
-    command = [BIN / "nbdev_test", "--n_workers", "2", "--do_print", "--timing", *options]
+    command = [BIN / "nbdev_test", "--n_workers", "2", "--do_print", "--timing"]
+    command += with_data_flags(options)
     env, log = os.environ | {"PYTHONUNBUFFERED": "1"}, ""
     with subprocess.Popen(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True) as run:
         for line in run.stdout:
@@ -72,18 +89,17 @@ def run_notebooks(*options: str) -> list[str]:
     print(f"notebooks: {len(ran)} passed, 0 failed")
     chosen = any(option.startswith(("--path", "--file", "--folder")) for option in options)
     left = [] if chosen else [path for path in notebooks() if path not in ran]
-    return [f"nbdev_test did not run {path.relative_to(ROOT)}." for path in left]
+    return [f"nbdev_test did not run {path.relative_to(ROOT)}." for path in left] + data()
 
 
 def data() -> list[str]:
-    from mfm import datasets
-
-    lines = [
-        f"SKIPPED: the checks on the absent data set {name}. To get it: .venv/bin/mfm fetch {name}"
-        for name in datasets.missing()
-    ]
-    if lines and os.environ.get("MFM_REQUIRE_DATA"):
-        return [*lines, "MFM_REQUIRE_DATA is set, so that is a failure."]
+    users, lines = flags.users(), []
+    for name in sorted({*datasets.missing(), *(name for name in users if not flags.present(name))}):
+        lines.append(f"SKIPPED: the checks on {name}. To get it: .venv/bin/mfm fetch {name}")
+        lines += [f"  {path}: {n} of its cells" for path, n in Counter(users.get(name)).items()]
+    for variable in ("CI", "MFM_REQUIRE_DATA"):
+        if lines and os.environ.get(variable):
+            return [*lines, f"{variable} is set, so that is a failure."]
     print("\n".join(lines) or "Every data set that the checks use is present.")
     return []
 

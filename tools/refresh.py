@@ -1,10 +1,14 @@
-"""Run notebooks and store their outputs, cleaned. Cells marked `#| slow` are left empty."""
+"""Run notebooks and store their outputs, cleaned.
+
+Cells marked `#| slow` are left empty. Those that need an absent data set keep their old outputs.
+"""
 
 import os
 import re
 import sys
 from pathlib import Path
 
+import flags
 import nbformat
 from nbclient import NotebookClient
 
@@ -16,9 +20,13 @@ SMALL_FIGURES = "--InlineBackend.rc={'figure.dpi': 72}"
 def refresh(path: Path) -> None:
     nb = nbformat.read(path, as_version=4)
     code = [cell for cell in nb.cells if cell.cell_type == "code"]
+    absent = {name for c in code for name in flags.needs(c.source) if not flags.present(name)}
+    for name in sorted(absent):
+        print(f"SKIPPED: the cells that need {name} keep their outputs. Run `mfm fetch {name}`.")
     for cell in code:
-        cell.outputs = []
-        cell.metadata = {"tags": ["skip-execution"]} if NOT_RUN.search(cell.source) else {}
+        kept = flags.needs(cell.source) & absent
+        cell.outputs = cell.outputs if kept else []
+        cell.metadata = {"tags": ["skip-execution"]} if kept or NOT_RUN.search(cell.source) else {}
     NotebookClient(
         nb,
         timeout=None,

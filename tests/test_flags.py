@@ -1,0 +1,63 @@
+"""Test flags: cells that need an absent data set are skipped, visibly, and that fails in CI."""
+
+from importlib import import_module
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbformat.v4 import new_code_cell, new_notebook, new_output
+
+from mfm import datasets
+
+
+@pytest.fixture
+def tool(monkeypatch, tmp_path):
+    """Import from tools/, with a data folder that holds `eb` alone."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "tools")
+    monkeypatch.setenv("MFM_DATA", str(tmp_path))
+    for name in ("CI", "MFM_REQUIRE_DATA"):
+        monkeypatch.delenv(name, raising=False)
+    (tmp_path / "eb").mkdir()
+    for name in ("data.npy", "sample_labels.npy"):
+        (tmp_path / "eb" / name).touch()
+    assert datasets.files("eb")
+    return import_module
+
+
+def test_present_sets_join_the_flags_asked_for(tool):
+    options = tool("check").with_data_flags(("--flags", "slow", "--path", "nbs/data"))
+    assert options == ["--path", "nbs/data", "--flags", "slow eb"]
+
+
+@pytest.mark.parametrize("variable", ["CI", "MFM_REQUIRE_DATA"])
+def test_absent_sets_are_listed_and_fail_in_ci(tool, variable, monkeypatch, capsys):
+    assert tool("check").data() == []
+    said = capsys.readouterr().out
+    assert "mfm fetch cite\n" in said and "single_cell.ipynb" in said and "fetch eb\n" not in said
+    monkeypatch.setenv(variable, "1")
+    assert "failure" in tool("check").data()[-1]
+
+
+@pytest.mark.parametrize(
+    ("cells", "fault"),
+    [
+        (["#| eb\nx = 1", "print(x)"], "`#| eb`"),
+        (["#| eb\nimport os", "#| cite\nf = lambda: os.sep"], "`#| eb`"),
+        (["#| slow\n#| eb\nx = 1", "#| eb\nx"], "`#| slow`"),
+        (["#| rainier\n1"], "tst_flags"),
+        (["#| eb\nx = 1", "#| hide\n#| eb\nx", "[x for x in 'ab']", "x = 2\nx"], None),
+    ],
+)
+def test_a_cell_needs_the_flags_of_those_it_depends_on(tool, cells, fault):
+    found = list(tool("flags").faults(cells))
+    assert [fault in line for line in found] == [True] * bool(fault)
+
+
+def test_a_refresh_keeps_the_outputs_that_it_cannot_renew(tool, tmp_path):
+    old = [new_output("stream", text="old\n")]
+    cells = [new_code_cell(f"#| {f}\nprint('new')", outputs=old) for f in ("eb", "cite", "slow")]
+    kernel = {"kernelspec": {"name": "python3", "display_name": "python3"}}
+    nbformat.write(new_notebook(cells=cells, metadata=kernel), path := tmp_path / "page.ipynb")
+    tool("refresh").refresh(path)
+    texts = [[out.text for out in cell.outputs] for cell in nbformat.read(path, 4).cells]
+    assert texts == [["new\n"], ["old\n"], []]
