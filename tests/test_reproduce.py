@@ -1,6 +1,5 @@
 """The recipes on small files of the paper's layout, and the records that feed the docs."""
 
-import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mfm.analysis.runs import _describe
+from mfm.analysis.runs import _describe, _records
 from mfm.data import terrain
 from mfm.experiments import paper, reproduce as module
 from mfm.experiments.reproduce import reproduce, table
@@ -121,7 +120,7 @@ def test_a_table_leaves_out_unfinished_seeds():
 )
 def test_the_committed_records_are_whole_and_of_todays_recipes(name, folds):
     experiment = paper.EXPERIMENTS[name]
-    records = [json.loads(path.read_text()) for path in (RESULTS / name).glob("*.run.json")]
+    records = _records(RESULTS / f"{name}.csv")
     for method in paper.METHODS:
         seeds = sorted(record["seed"] for record in records if record["method"] == method)
         assert seeds == sorted([*range(experiment.seeds)] * folds)

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mfm
 from mfm.analysis.evaluation import summarise
-from mfm.analysis.runs import Job, _describe, load_records, run
+from mfm.analysis.runs import Job, _describe, _records, load_records, run, save_records
 
 FIXTURE = Path(__file__).parent / "fixtures" / "records_v1"
 DEPTH = 1.0
@@ -75,6 +75,56 @@ def test_an_unreadable_record_is_named_and_kept(tmp_path, spoil, message):
         with pytest.raises(ValueError, match=f"{path.name}.*{message}"):
             call(tmp_path)
     assert path.read_text() == text
+
+
+def scored(method, seed, **scores):
+    settings = {"recipe": {"σ": 0.1, "without": ["a,b"], "noise": None}}
+    return Job(method=method, seed=seed, settings=settings, data=seed, work=lambda data: scores)
+
+
+def test_a_table_loses_nothing_of_its_records(tmp_path):
+    odd = {"w1": 0.1 + 0.2, "exact": True, "note": 'a "b",\n', "empty": "", "none": None}
+    given = [scored('1, "NA"', 0, **odd), scored("null", None, sizes=[1, 2], fit_seconds=2.0)]
+    run(given, records=tmp_path / "runs")
+    save_records(tmp_path / "runs", tmp_path / "all.csv")
+    assert _records(tmp_path / "all.csv") == _records(tmp_path / "runs")
+    assert load_records(tmp_path / "all").w1[0] == 0.1 + 0.2
+
+
+def test_a_table_of_format_1_opens():
+    assert _records(FIXTURE.with_name("records_v1.csv")) == _records(FIXTURE)
+
+
+def test_saving_replaces_only_the_methods_that_ran_again(tmp_path):
+    table = tmp_path / "all.csv"
+    run([scored(m, seed, w1=1) for m in "abc" for seed in (10, 2)], records=tmp_path / "first")
+    save_records(tmp_path / "first", table)
+    before = table.read_text().splitlines()
+    run([scored("b", 2, w1=5)], records=tmp_path / "second")
+    save_records(tmp_path / "second", table)
+    after = table.read_text().splitlines()
+    assert after[:3] + after[4:] == before[:3] + before[5:]
+    assert load_records(table).w1.tolist() == [1, 1, 5, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[:-40], "damaged"),
+        (lambda text: "", "damaged"),
+        (lambda text: "day,x\n1,2\n", "not a record"),
+        (lambda text: text.replace(",1\n", ",1,1\n"), "damaged"),
+        (lambda text: text.replace(",1\n", ",2\n"), "newer mfm"),
+        (lambda text: text + text.splitlines()[1], "two rows"),
+    ],
+)
+def test_an_unreadable_table_is_named_and_kept(tmp_path, spoil, message):
+    save_records(FIXTURE, table := tmp_path / "all.csv")
+    table.write_text(text := spoil(table.read_text()))
+    for call in (load_records, partial(save_records, FIXTURE)):
+        with pytest.raises(ValueError, match=f"all.csv.*{message}"):
+            call(table)
+    assert table.read_text() == text
 
 
 def test_names_that_look_alike_keep_separate_records(tmp_path):
@@ -135,6 +185,7 @@ def test_a_job_gets_one_thread_and_the_caller_keeps_its_own():
         (lambda: run(jobs(threads), records=__file__), "name a folder"),
         (lambda: run(jobs(lambda data: {"w1": np.nan})), "finite"),
         (lambda: load_records(FIXTURE / "absent"), "no records"),
+        (lambda: save_records(FIXTURE, FIXTURE), "in .csv"),
     ],
 )
 def test_refusals(call, message):
@@ -157,11 +208,13 @@ def client(tmp_path_factory):
         yield client
 
 
-@pytest.fixture(params=["joblib", "dask"])
+@pytest.fixture(params=["loky", "multiprocessing", "dask"])
 def spread(request):
-    if request.param == "joblib":
-        return {"n_jobs": 2}
-    return {"client": request.getfixturevalue("client")}
+    if request.param == "dask":
+        yield {"client": request.getfixturevalue("client")}
+    else:
+        with joblib.parallel_config(backend=request.param):
+            yield {"n_jobs": 2}
 
 
 def evaluate(folder, **options):
@@ -200,6 +253,13 @@ def test_a_failing_job_costs_no_other(spread, tmp_path):
     table = load_records(tmp_path)
     assert table[["seed", "torch", "pools"]].to_numpy().tolist() == [[1, 1, 1], [2, 1, 1]]
     assert os.getpid() not in set(table.pid)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_every_backend_of_joblib_runs_closures(backend, n_jobs):
+    with joblib.parallel_config(backend=backend, n_jobs=n_jobs):
+        assert run([scored("a", seed, w1=seed) for seed in range(3)]).w1.tolist() == [0, 1, 2]
 
 
 def test_joblibs_dask_backend_names_the_cluster(client):

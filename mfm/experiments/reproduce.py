@@ -168,7 +168,9 @@ def _figure(mean: float, sd: float) -> str:
 # %% ../../nbs/experiments/03_reproduce.ipynb #c20
 def table(
     name: str,  # the experiment
-    records: pd.DataFrame | str | os.PathLike[str],  # from `reproduce`, or the folder that it wrote
+    records: pd.DataFrame
+    | str
+    | os.PathLike[str],  # from `reproduce`, or a folder or table of them
 ) -> pd.DataFrame:
     """Whatever has been recorded of an experiment, a row a method, beside the paper's figures."""
     check_choice("experiment", name, EXPERIMENTS)
