@@ -6,7 +6,7 @@
 __all__ = ['fit', 'predict', 'evaluate', 'fates', 'transitions', 'trends', 'genes', 'plot', 'export', 'demo', 'reproduce',
            'translate', 'fetch']
 
-# %% ../../nbs/cli/01_commands.ipynb #c02
+# %% ../../nbs/cli/01_commands.ipynb #6df51b
 import sys
 import warnings
 from argparse import Namespace
@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from .._checks import atomic, require
 from ._output import PICTURES, TABLES, check_output, write_picture, write_table
-from ..data._columns import find
+from ..data._columns import Options, find
 from ..data._embeddings import from_anndata
 from ..data._times import show
 from ..data.readers import read
@@ -183,7 +183,7 @@ def evaluate(args: Namespace) -> None:
     print(summarise(table).to_string(float_format="{:.4g}".format, na_rep="", index_names=False))
     print(f"\n{verdict(table)}")
 
-# %% ../../nbs/cli/01_commands.ipynb #c15
+# %% ../../nbs/cli/01_commands.ipynb #4f4b95
 def _draws(args: Namespace) -> bool:
     return bool(args.output and args.output.lower().endswith(PICTURES))
 
@@ -196,7 +196,7 @@ def _basis(args: Namespace, data: Snapshots) -> Any:
     if args.data:
         if names[0].upper() == "X" or not (path := Path(args.data).expanduser()).is_file():
             raise ValueError("--data takes an .h5ad file, and --basis a key of its obsm.")
-        part = from_anndata(path, False, names[0], dims=2)
+        part = from_anndata(path, False, Options(names[0], dims=2))
         return pd.DataFrame(part.x, part.obs.index, part.names)
     own = _coordinates(data)
     chosen = [find(name, [*own, *data.obs.columns], "column") for name in names] or [0, 1]

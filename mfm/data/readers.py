@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['read']
 
-# %% ../../nbs/data/06_readers.ipynb #c02
+# %% ../../nbs/data/06_readers.ipynb #47a716
 import os
 import re
+import warnings
 import zipfile
 import zlib
 from bisect import bisect_right
@@ -22,8 +23,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._checks import as_points, check_count
-from ._columns import Part, find, find_time, from_frame, is_time
-from ._embeddings import check_size, from_anndata, pca, warn_if_counts
+from ._alignment import with_times
+from ._columns import Options, Part, find, find_time, from_frame, is_time
+from ._counts import log_normalize, totals_of, unlogged, variable_genes
+from ._embeddings import from_anndata, pca
+from ._matrices import check_size, dense
+from ._stores import Origin, stamp
 from ._tables import read_table
 from ._times import fold, listing, parse_times
 from .snapshots import Loadings, Snapshots
@@ -127,23 +132,23 @@ def _kind(source: Any) -> str:
         start = file.read(4)
     return {b"\x89HDF": "anndata", b"PK\x03\x04": "npz", b"\x93NUM": "npy"}.get(start, "table")
 
-# %% ../../nbs/data/06_readers.ipynb #c10
-def _part(source: Any, time: object, options: dict[str, Any]) -> Part:
+# %% ../../nbs/data/06_readers.ipynb #92b2d6
+def _part(source: Any, time: object, options: Options) -> Part:
     """The content of one source. `time` is False if its times come from elsewhere."""
-    kind, embedding, features = _kind(source), options["embedding"], options["features"]
+    kind, embedding, features = _kind(source), options.embedding, options.features
     source = Path(source).expanduser() if _is_path(source) else source
     if kind == "anndata":
-        return from_anndata(source, time, embedding, features, options["dims"])
+        return from_anndata(source, time, options)
     if kind == "npy":
         with source.open("rb") as file:
             return _part(_array(file), time, options)
     if embedding is not None and kind != "npz":
         raise ValueError("Only AnnData and .npz have embeddings: choose columns with features=.")
     if kind == "frame":
-        return from_frame(pd.DataFrame(source), time, features, options["decimal"] or ".")
+        return from_frame(pd.DataFrame(source), time, features, options.decimal or ".")
     if kind == "table":
         name = time if isinstance(time, str) else None
-        frame, lines, decimal = read_table(source, name, options["encoding"], options["decimal"])
+        frame, lines, decimal = read_table(source, name, options.encoding, options.decimal)
         return from_frame(frame, time, features, decimal, lambda i: f"line {lines[i]}")
     if features is not None:
         raise ValueError("An array has no named columns, so features= does not apply: slice it.")
@@ -175,8 +180,8 @@ def _check_values(part: Part) -> None:
         shape = np.shape(part.time)
         raise ValueError(f"There are {part.x.shape[0]} rows but the times have shape {shape}.")
 
-# %% ../../nbs/data/06_readers.ipynb #c12
-def _one(source: Any, time: Any, options: dict[str, Any], title: str = "") -> Part:
+# %% ../../nbs/data/06_readers.ipynb #a629d7
+def _one(source: Any, time: Any, options: Options, title: str = "") -> Part:
     """One checked source, whose errors begin with its name."""
     title = str(source) if _is_path(source) else title
     _kind(source)
@@ -190,8 +195,16 @@ def _one(source: Any, time: Any, options: dict[str, Any], title: str = "") -> Pa
             time = time.name if time.equals(source.get(time.name)) else time
         given = np.ndim(time) > 0
         part = _part(source, False if given else time, options)
-        part.time = time if given else part.time
+        if given:
+            part.time, cells = with_times(time, part.obs.index)
+            part.obs = part.obs.set_axis(cells) if not part.sources else part.obs
         _check_values(part)
+        if _kind(source) != "anndata":
+            part.totals = totals_of(part.x) if options.normalize else None
+            if part.genes or options.normalize or options.dims:
+                var = pd.DataFrame(index=part.names or range(part.x.shape[1]))
+                store = {"X": part.x, "obs": part.obs[[]], "var": var}
+                part.sources = [(store, stamp(store, None, None))]
     except ValueError as error:
         raise ValueError(f"{title}: {error}" if title else str(error)) from None
     inner = part.place
@@ -217,7 +230,7 @@ def _file_labels(paths: Sequence[Any]) -> list[str]:
         rests.add((head.removesuffix(before), tail.removeprefix(after)))
     return labels if len(rests) == 1 else stems
 
-# %% ../../nbs/data/06_readers.ipynb #c17
+# %% ../../nbs/data/06_readers.ipynb #443472
 def _aligned(part: Part, first: Part) -> Any:
     """The matrix of `part`, with its columns in the order of `first`."""
     ours, theirs = ([fold(name) for name in p.names or []] for p in (part, first))
@@ -247,22 +260,34 @@ def _join(parts: list[Part]) -> Part:
     obs = pd.concat([part.obs for part in parts], ignore_index=unnamed)
     time = pd.concat([pd.Series(part.time) for part in parts], ignore_index=True)
 
+    totals = None if parts[0].totals is None else np.concatenate([p.totals for p in parts])
+    sources = [part.sources[0] for part in parts] if all(p.sources for p in parts) else []
+
     def place(i: int) -> str:
         k = bisect_right(starts, i) - 1
         return parts[k].place(i - starts[k])
 
-    return replace(parts[0], x=x, obs=obs, time=time, place=place, loadings=None)
+    return replace(
+        parts[0],
+        x=x,
+        obs=obs,
+        time=time,
+        place=place,
+        loadings=None,
+        totals=totals,
+        sources=sources,
+    )
 
-# %% ../../nbs/data/06_readers.ipynb #c19
-def _several(sources: list[Any], time: Any, options: dict[str, Any]) -> Part:
+# %% ../../nbs/data/06_readers.ipynb #076f4c
+def _several(sources: list[Any], time: Any, options: Options) -> Part:
     """Sources with a time each, or with a time column each."""
     if not sources:
         raise ValueError("No sources were given.")
     files = [Path(source).expanduser().resolve() for source in sources if _is_path(source)]
     if len(set(files)) < len(files):
         raise ValueError("The same file is given twice: give each once.")
-    if options["embedding"] is None and all(_kind(source) == "anndata" for source in sources):
-        options = {**options, "embedding": "X"}
+    if options.embedding is None and all(_kind(source) == "anndata" for source in sources):
+        options = options._replace(embedding="X")
     if by_name := time is None and len(files) == len(sources):
         time = _file_labels(sources)
     if np.ndim(time) == 0:
@@ -279,15 +304,33 @@ def _several(sources: list[Any], time: Any, options: dict[str, Any]) -> Part:
         part.time = pd.Series(time).iloc[np.full(len(part.obs), k)]
     return _join(parts)
 
-# %% ../../nbs/data/06_readers.ipynb #c21
+# %% ../../nbs/data/06_readers.ipynb #114638
 _DIMS, _MAX_DIMS = 30, 5000
+
+
+def _normalized(part: Part, select: bool) -> Part:
+    """The part with its counts scaled and logged, and cut down to the most variable genes."""
+    target = float(np.median(part.totals[part.totals > 0]))
+    x = log_normalize(part.x, part.totals, target)
+    kept = variable_genes(x) if select else np.arange(x.shape[1])
+    note = f"Counts were scaled to {target:,.6g} a cell and logged."
+    if len(kept) < x.shape[1]:
+        note += f" Of {x.shape[1]:,} genes, the {len(kept):,} most variable were kept."
+    return replace(
+        part,
+        x=x[:, kept],
+        names=[part.names[j] if part.names else str(j) for j in kept],
+        note=f"{part.note}\n{note}",
+        genes=True,
+        reading={**part.reading, "total": target},
+    )
 
 
 def _reduce(part: Part, dims: int | None) -> Part:
     """The part with dense coordinates, few enough to learn a flow in."""
     width = part.x.shape[1]
-    if part.genes or width > 100:
-        warn_if_counts(part.x)
+    if (part.genes or width > 100) and unlogged(part.x):
+        warnings.warn("The matrix looks like raw counts: pass normalize=True.", stacklevel=2)
     dims = dims or (_DIMS if part.genes else width)
     if min(dims, width) > _MAX_DIMS:
         raise ValueError(
@@ -297,13 +340,13 @@ def _reduce(part: Part, dims: int | None) -> Part:
     genes = tuple(part.names or map(str, range(width)))
     if width <= dims:
         same = Loadings(np.eye(width), np.zeros(width), genes) if part.genes else part.loadings
-        return replace(part, loadings=same)
+        return replace(part, x=dense(part.x), loadings=same)
     x, loadings = pca(part.x, dims, genes)
     note = f"The coordinates are {x.shape[1]} principal components of {width:,} features."
     names = [f"PC{j + 1}" for j in range(x.shape[1])]
     return replace(part, x=x, names=names, note=note, loadings=loadings)
 
-# %% ../../nbs/data/06_readers.ipynb #c22
+# %% ../../nbs/data/06_readers.ipynb #473970
 def read(
     source: Any,  # a file, AnnData, DataFrame or array; or a list or {time: source} of them
     time: Any = None,  # the column with the times, or the times themselves
@@ -311,6 +354,9 @@ def read(
     embedding: str | None = None,  # a key of `obsm` or of an .npz; "X" for a PCA of the expression
     features: Sequence[str] | None = None,  # the columns or genes to use
     dims: int | None = None,  # keep this many dimensions of an embedding, or reduce to them by PCA
+    layer: str | None = None,  # take the expression from this layer, or "raw", and not from X
+    modality: str | None = None,  # of MuData or Cell Ranger's output; the RNA by default
+    normalize: bool = False,  # for raw counts: scale, log, and keep the 2,000 most variable genes
     time_map: Mapping[Any, float] | None = None,  # the time of each label, if they state none
     bins: int | Sequence[float] | None = None,  # cut a continuous time: how many bins, or edges
     encoding: str | None = None,  # of a table; found from the file by default
@@ -321,8 +367,8 @@ def read(
         check_count("dims", dims)
     if features is not None:
         features = [features] if isinstance(features, str) else list(features)
-    options = dict(
-        embedding=embedding, features=features, dims=dims, encoding=encoding, decimal=decimal
+    options = Options(
+        embedding, features, dims, layer, modality, normalize, None, None, None, encoding, decimal
     )
     if isinstance(source, Mapping):
         if time is not None:
@@ -333,8 +379,8 @@ def read(
     else:
         part = _one(source, time, options)
     times = parse_times(part.time, time_map=time_map, bins=bins, place=part.place)
-    part = _reduce(part, dims)
-    return Snapshots(
+    part = _reduce(_normalized(part, features is None) if normalize else part, dims)
+    data = Snapshots(
         part.x,
         times.t,
         obs=part.obs,
@@ -343,3 +389,9 @@ def read(
         labels=times.labels,
         note=f"{part.note}\n{times.note}".strip(),
     )
+    if part.sources:
+        name = getattr(part.time, "name", None)
+        reading = part.reading | {"time": name if isinstance(name, str) else None}
+        data.origin = Origin(part.sources, np.arange(len(data)))
+        data.reading = {key: value for key, value in reading.items() if value is not None}
+    return data

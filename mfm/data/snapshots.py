@@ -5,17 +5,21 @@
 # %% auto #0
 __all__ = ['Loadings', 'Snapshots']
 
-# %% ../../nbs/data/01_snapshots.ipynb #c947a5
+# %% ../../nbs/data/01_snapshots.ipynb #95788c
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import as_points
-from ._times import listing, parse_times, show, snap, time_of
+from ._alignment import is_named, per_cell, with_times
+from ._times import listing, parse_times, printable, show, snap, time_of
+
+if TYPE_CHECKING:
+    from mfm.data._stores import Origin
 
 # %% ../../nbs/data/01_snapshots.ipynb #c05
 @dataclass(frozen=True, eq=False)
@@ -71,11 +75,28 @@ def _check_parts(shape: tuple[int, ...], obs: Any, features: Any, loadings: Any)
     as_points(loadings.components, "loadings.components")
     as_points([loadings.mean], "loadings.mean")
 
-# %% ../../nbs/data/01_snapshots.ipynb #e4ff03
+# %% ../../nbs/data/01_snapshots.ipynb #4dda7c
+def _aligned(x: Any, t: Any, obs: Any, n: int) -> tuple[Any, pd.DataFrame]:
+    """The times and annotations in the order of the n points."""
+    cells = x.index if isinstance(x, pd.DataFrame) else None
+    if obs is not None:
+        if cells is not None and is_named(cells) and cells.isin(obs.index).all():
+            obs = per_cell(obs, cells, "obs")
+        cells = obs.index
+    t, cells = with_times(t, cells)
+    if np.shape(t) != (n,):
+        raise ValueError(f"x has {n} rows but t has shape {np.shape(t)}: give one time a row.")
+    if obs is None:
+        return t, pd.DataFrame(index=pd.RangeIndex(n) if cells is None else cells)
+    return t, obs.copy()
+
+# %% ../../nbs/data/01_snapshots.ipynb #cf2f99
 class Snapshots:
     """Unpaired samples of a population at two or more times."""
 
     __iter__ = None  # or Python would loop over data[0], data[1], ... as if they were rows
+    origin: "Origin | None" = None  # where the measured expression is; neither pickled nor saved
+    reading: Mapping[str, Any] = {}  # what it takes to read that source again, as JSON
 
     def __init__(
         self,
@@ -89,16 +110,12 @@ class Snapshots:
         note: str | None = None,  # how the data were read
     ) -> None:
         self.x = as_points(x, "x").copy()
-        if np.shape(t) != (len(self.x),):
-            raise ValueError(
-                f"x has {len(self.x)} rows but t has shape {np.shape(t)}: give one time a row."
-            )
+        _check_parts(self.x.shape, obs, features, loadings)
+        t, self.obs = _aligned(x, t, obs, len(self.x))
         read = parse_times(t)
         self.t = read.t
         self.times, counts = np.unique(self.t, return_counts=True)
         _check_times(self.times, counts)
-        _check_parts(self.x.shape, obs, features, loadings)
-        self.obs = pd.DataFrame(index=pd.RangeIndex(len(self.x))) if obs is None else obs.copy()
         self.features = None if features is None else tuple(str(name) for name in features)
         self.loadings = loadings
         # JSON turns the keys into text, hence float().
@@ -127,7 +144,7 @@ class Snapshots:
         """The positions of the points observed at `time`."""
         if not len(rows := np.flatnonzero(self.t == self.time_of(time))):
             times = listing(map(show, self.times), most=40)
-            raise ValueError(f"No snapshot at time {time}: the times are {times}.")
+            raise ValueError(f"No snapshot at time {printable(time)}: the times are {times}.")
         return rows
 
     def __getitem__(self, time: float | str) -> NDArray[Any]:
@@ -138,8 +155,9 @@ class Snapshots:
 
     def take(self, rows: ArrayLike) -> "Snapshots":
         """The points at these positions, or under this mask, with their annotations."""
-        index = np.asarray(rows)
-        return Snapshots(
+        mask = isinstance(rows, pd.Series) and rows.dtype.kind == "b" and is_named(self.obs.index)
+        index = np.asarray(per_cell(rows, self.obs.index, "the mask") if mask else rows)
+        taken = Snapshots(
             self.x[index],
             self.t[index],
             obs=self.obs.iloc[index],
@@ -148,6 +166,8 @@ class Snapshots:
             labels=self.labels,
             note=self.note,
         )
+        taken.origin, taken.reading = self.origin and self.origin.take(index), self.reading
+        return taken
 
     def without(self, time: float | str) -> "Snapshots":
         """The same data less one snapshot."""
@@ -163,4 +183,4 @@ class Snapshots:
             f"loadings: {len(self.loadings.names):,} genes" if self.loadings else "",
             *self.note.splitlines(),
         ]
-        return "\n  ".join(filter(None, lines))
+        return "\n  ".join(map(printable, filter(None, lines)))
