@@ -12,22 +12,13 @@ from functools import partial
 from pathlib import Path
 
 import nbformat
+import sidebar
 from flags import needs
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from notebooks import NBS, ROOT, directives, notebooks, relink
 from reference import reference
 
-SECTIONS = {  # the folders of nbs/, in the sidebar's order
-    "guides": "Guides",
-    "method": "Method",
-    "flow": "From snapshots to a model",
-    "data": "Data",
-    "analysis": "Analysis",
-    "images": "Images",
-    "experiments": "Experiments",
-    "cli": "The command",
-}
 CONTRIBUTING = ROOT / "CONTRIBUTING.md"
 METADATA = {
     "kernelspec": {"name": "python3", "display_name": "python3", "language": "python"},
@@ -102,36 +93,29 @@ def _target(path: str, *, origin: Path, stage: Path) -> str:
     return path
 
 
-def sidebar() -> str:
-    pages = [path.relative_to(NBS).with_suffix("").as_posix() for path in notebooks()]
-    groups = {
-        caption: [page for page in pages if page.startswith(f"{folder}/")]
-        for folder, caption in SECTIONS.items()
-    }
-    groups["Reference"] = ["api", "01_checks", "02_distributed", "03_moved", "contributing"]
-    return "\n\n".join(
-        "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", "", *entries, "```"])
-        for caption, entries in groups.items()
-        if entries
-    )
-
-
 def prepare(stage: Path, api: str) -> None:
     """Write Sphinx's sources."""
+    captions = sidebar.tree()
+    entries = sidebar.walk([entry for caption in captions for entry in caption.children])
+    below = {e.page: sidebar.toctree(e.children) for e in entries if e.children}
+    below["index"] = "\n\n".join(sidebar.toctree(c.children, c.title) for c in captions)
     for path in notebooks():
         cells = list(shown(nbformat.read(path, as_version=4).cells))
         move = partial(_target, origin=path, stage=stage)
         for cell in cells:
             if cell.cell_type == "markdown":
                 cell.source = relink(cell.source, move)
-        if path == NBS / "index.ipynb":
-            cells.append(new_markdown_cell(sidebar()))
+        if toctree := below.get(path.relative_to(NBS).with_suffix("").as_posix()):
+            cells.insert(1, new_markdown_cell(toctree))
         if path == NBS / "api.ipynb":
             source = [new_markdown_cell("## How the names are loaded"), *cells[1:]]
             cells = [cells[0], new_markdown_cell(api), *source]
         page = stage / path.relative_to(NBS)
         page.parent.mkdir(exist_ok=True, parents=True)
         nbformat.write(new_notebook(cells=cells, metadata=METADATA), page)
+    for fold in (entry for entry in entries if entry.is_fold):
+        text = sidebar.listing(fold).replace("\n", f"\n\n{below[fold.page]}\n", 1)
+        (stage / f"{fold.page}.md").write_text(text, encoding="utf-8")
     move = partial(_target, origin=CONTRIBUTING, stage=stage)
     text = relink(CONTRIBUTING.read_text(encoding="utf-8"), move)
     (stage / "contributing.md").write_text(text, encoding="utf-8")

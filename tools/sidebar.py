@@ -1,0 +1,111 @@
+"""Where each page goes in the sidebar: three ways in, and the plumbing folded away."""
+
+import re
+from dataclasses import dataclass, field
+from fnmatch import fnmatch
+from pathlib import Path
+
+import nbformat
+from notebooks import NBS, directives, notebooks
+
+USE, LEARN, EVIDENCE, DEVELOP = "Use it", "Learn the method", "See the evidence", "Work on it"
+# A page goes to the first place that matches its folder and its name without the number.
+# A place is a caption, followed by the titles of the folds that hold the page.
+PLACES = {
+    (USE,): "guides/*",
+    (USE, "Data and analyses"): (
+        "data/{readers,datasets} analysis/{evaluation,cells,fates,trends,growth,conditions}"
+        " analysis/{export,plot,report} images/overview cli/translate"
+    ),
+    (USE, ""): "api",  # after the fold
+    (LEARN,): "method/*",
+    (LEARN, "The default recipe"): (
+        "flow/{overview,plan,paths,sampling,growth,conditions}"
+        " flow/{bends,routes,splines,slides,trials,choosing}"
+    ),
+    (EVIDENCE, "The paper's experiments"): (
+        "experiments/{paper,reproduce,arch,sphere,lidar,single_cell,images}"
+    ),
+    (DEVELOP, "Internals", "Simulations and the demo"): "experiments/{demo,suite,branching}",
+    (EVIDENCE,): "experiments/*",
+    (DEVELOP, "Internals", "Reading data"): "data/*",
+    (DEVELOP, "Internals", "From snapshots to a model"): "flow/*",
+    (DEVELOP, "Internals", "Behind the analyses"): "analysis/*",
+    (DEVELOP, "Internals", "Behind image translation"): "images/*",
+    (DEVELOP, "Internals", "The command"): "cli/*",
+    (DEVELOP, "Internals", "Shared parts"): "*",
+}
+
+
+@dataclass
+class Entry:
+    """A notebook's page, or a fold, whose page is made from its children."""
+
+    page: str  # as Sphinx names it
+    title: str
+    summary: str = ""
+    children: list["Entry"] = field(default_factory=list)
+    is_fold: bool = False
+
+
+def place(path: Path) -> tuple[str, ...]:
+    name = re.sub(r"(^|/)\d+_", r"\1", path.relative_to(NBS).with_suffix("").as_posix())
+    return next(where for where, patterns in PLACES.items() if _matches(name, patterns))
+
+
+def _matches(name: str, patterns: str) -> bool:
+    for pattern in patterns.split():
+        folder, _, names = pattern.removesuffix("}").rpartition("{")
+        if any(fnmatch(name, folder + ending) for ending in names.split(",")):
+            return True
+    return False
+
+
+def _fold(parent: Entry, title: str) -> Entry:
+    for child in parent.children:
+        if child.is_fold and child.title == title:
+            return child
+    page = re.sub(r"\W+", "_", title.lower().replace("'", ""))
+    parent.children.append(Entry(page, title, is_fold=True))
+    return parent.children[-1]
+
+
+def tree() -> list[Entry]:
+    """The captions, with all that stands under them."""
+    root = Entry("index", "")
+    for caption in (USE, LEARN, EVIDENCE, DEVELOP):
+        _fold(root, caption)
+    _fold(root, DEVELOP).children.append(Entry("contributing", "Contributing"))
+    paths = [path for path in notebooks() if path != NBS / "index.ipynb"]
+    for path in sorted(paths, key=lambda path: list(PLACES).index(place(path))):
+        parent, cells = root, nbformat.read(path, as_version=4).cells
+        for title in filter(None, place(path)):
+            parent = _fold(parent, title)
+        # A method page that exports nothing is a proof or a check of the page before it.
+        exports = any("default_exp" in directives(cell.source)[0] for cell in cells)
+        if place(path) == (LEARN,) and parent.children and not exports:
+            parent = parent.children[-1]
+        title, summary = (re.search(rf"(?m)^{mark} (.*)", cells[0].source) for mark in "#>")
+        page = path.relative_to(NBS).with_suffix("").as_posix()
+        # A summary's links are relative to its own page, so only their words are kept.
+        words = re.sub(r"\[([^\]]*)\]\([^)]*\)", r"\1", summary[1]) if summary else ""
+        parent.children.append(Entry(page, title[1] if title else page, words))
+    return root.children
+
+
+def toctree(entries: list[Entry], caption: str = "") -> str:
+    options = [":hidden:", f":caption: {caption}"] if caption else [":hidden:"]
+    return "\n".join(["```{toctree}", *options, "", *(f"/{e.page}" for e in entries), "```"])
+
+
+def listing(fold: Entry, level: int = 1) -> str:
+    """The text of a fold's page: its children, each with its summary."""
+    lines = [f"{'#' * level} {fold.title}", ""]
+    for entry in fold.children:
+        line = f"- [{entry.title}](/{entry.page}.ipynb)\\\n  {entry.summary}".rstrip("\\\n ")
+        lines.append(f"{listing(entry, level + 1)}\n" if entry.is_fold else line)
+    return "\n".join(lines)
+
+
+def walk(entries: list[Entry]) -> list[Entry]:
+    return [found for entry in entries for found in (entry, *walk(entry.children))]
