@@ -114,7 +114,7 @@ def test_the_demo_runs_from_a_wheel(wheel, dependencies, tmp_path):
     scripts = install(wheel, dependencies, tmp_path / "env")
     printed = run(scripts / "mfm", "demo", cwd=tmp_path)
     straight, curved = (
-        float(re.search(rf"{name}\b.*?(\d\.\d+)", printed)[1]) for name in ("OT-CFM", "OT-MFM")
+        float(re.search(rf"{name}\b.*?(\d\.\d+)", printed)[1]) for name in ("OT-CFM", "default")
     )
     assert 0 < curved < straight / 2
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -19,7 +19,10 @@ from ..analysis.distances import wasserstein
 from ..data.datasets import arch, arch_truth
 from ..flow.model import MetricFlow
 
-# %% ../../nbs/experiments/01_demo.ipynb #c05
+# %% ../../nbs/experiments/01_demo.ipynb #3ad04d
+_SHOWN = {"OT-CFM": "straight paths (OT-CFM)", "OT-MFM": "the default"}  # by the scores' keys
+
+
 def _compare(figure: Figure, progress: bool) -> dict[str, float]:
     """Fit, score and draw both models."""
     data, truth, scores = arch(), arch_truth(), {}
@@ -31,18 +34,20 @@ def _compare(figure: Figure, progress: bool) -> dict[str, float]:
         plot.paths(fitted.trajectory(data[0][:30], np.linspace(0, 1, 21)), data, ax=ax)
         ax.scatter(*truth[:500].T, s=2, label="truth at t = 1/2")
         ax.scatter(*middle[:500].T, s=2, label="prediction", zorder=3)
-        ax.set(title=f"{name}: W1 {scores[name]:.3f}", xlabel="x", ylabel="y", aspect="equal")
+        ax.set(
+            title=f"{_SHOWN[name]}: W1 {scores[name]:.3f}", xlabel="x", ylabel="y", aspect="equal"
+        )
         ax.label_outer()
     ax.legend(loc="lower center", frameon=False, markerscale=3, fontsize="small")
     return scores
 
-# %% ../../nbs/experiments/01_demo.ipynb #c06
+# %% ../../nbs/experiments/01_demo.ipynb #0e25bf
 def demo(
     path: str | os.PathLike[str] = "demo.png",  # the picture to write
     *,
     progress: bool = True,
-) -> dict[str, float]:  # each method's W1
-    """Fit Arch with OT-CFM and OT-MFM, print both scores, and draw both."""
+) -> dict[str, float]:  # W1, by "OT-CFM" and, for the default, "OT-MFM"
+    """Fit Arch with straight paths and with the default, print both scores, and draw both."""
     endings = [f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes()]
     check_choice("picture format", Path(path).suffix.lower(), endings)
     figure = Figure(figsize=(7, 2.4), layout="constrained")  # no pyplot, so no display
@@ -50,7 +55,7 @@ def demo(
         scores = _compare(figure, progress)
         figure.savefig(scratch, dpi=100)
     print("Arch: W1 between the predicted and the true population at t = 1/2 (lower is better)")
-    print(f"  OT-CFM, straight paths  {scores['OT-CFM']:.3f}")
-    print(f"  OT-MFM, curved paths    {scores['OT-MFM']:.3f}")
+    for name, score in scores.items():
+        print(f"  {_SHOWN[name]:24} {score:.3f}")
     print(f"The picture is in {path}")
     return scores
