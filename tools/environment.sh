@@ -7,7 +7,7 @@ folder=$1 lock=$2
 shift 2
 
 # Contents decide, not dates, which every checkout changes.
-wanted=$(cat "$lock" settings.ini setup.py; pwd -P; echo "$@")
+wanted=$(cat "$lock" settings.ini setup.py tools/one_thread.pth; pwd -P; echo "$@")
 if [ -x "$folder/bin/python" ] && [ "$wanted" = "$(cat "$folder/installed" 2>/dev/null)" ]; then
     exit 0
 fi
@@ -41,5 +41,6 @@ fi
 touch "$folder/unfinished"
 pip $again --requirement "$lock"
 pip $again --no-deps --editable . "$@"
+cp tools/one_thread.pth "$("$folder/bin/python" -c 'import site; print(site.getsitepackages()[0])')"
 printf '%s\n' "$wanted" >"$folder/installed"
 rm "$folder/unfinished"
