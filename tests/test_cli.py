@@ -295,3 +295,29 @@ def test_thin_skins(run, monkeypatch, line, target, expected):
     monkeypatch.setattr(target, lambda name, **options: calls.append((name, options)) or [])
     run(line)
     assert calls == [expected]
+
+
+def test_reading_flags_reach_the_reader(folder, tmp_path):
+    def read(line):
+        return _commands._read(cli._parser().parse_args(shlex.split(f"fit {line} -o m -q")))
+
+    cells = anndata.read_h5ad("cells.h5ad")
+    cells.layers["umi"] = np.random.default_rng(0).poisson(3, cells.shape)
+    cells.write_zarr(store := tmp_path / "cells.zarr")
+    expected = mfm.read(cells, layer="umi", normalize=True).x
+    assert np.array_equal(read(f"{store} --layer umi --normalize").x, expected)
+    assert read(f"{store} --bins day2 day5 day10").times.tolist() == [3, 10]
+    cells.to_df().join(cells.obs.day).T.to_excel(book := tmp_path / "cells.xlsx", sheet_name="A")
+    data = read(f"{book} --sheet A --transpose --cofactor 5")
+    np.testing.assert_allclose(data.x, np.arcsinh(cells.X / 5))
+
+
+def test_redirected_output_is_utf8_without_control_characters(folder, tmp_path, monkeypatch):
+    names = {"a": "CD8α\x1b[2J", "b": "TCRγδ"}
+    pd.read_csv("cells.csv").rename(columns=names).to_csv(path := tmp_path / "a.csv", index=False)
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert cli.main(["fit", str(path), "-o", str(tmp_path / "m")]) == 0
+    assert cli.main(["predict", str(tmp_path / "m"), "--at", "day4"]) == 0
+    said, written = (stream.buffer.getvalue().decode() for stream in (sys.stderr, sys.stdout))
+    assert "CD8α\\x1b[2J" in said and "\x1b[2J" not in said and "TCRγδ" in written

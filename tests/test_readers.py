@@ -262,7 +262,7 @@ def test_limits(tmp_path, saved, monkeypatch):
         read(tmp_path / "huge.npy", [0, 1])
     with pytest.raises(ValueError, match="limit of 5,000"):
         read(np.full((4, 5001), 0.5), [0, 0, 1, 1])
-    monkeypatch.setattr(_tables, "_MAX_BYTES", 500)
+    monkeypatch.setattr(_tables, "MAX_BYTES", 500)
     with pytest.raises(ValueError, match="500 bytes"):
         read(saved(gzip.compress(CLEAN.encode() * 100)), "day")
 

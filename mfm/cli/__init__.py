@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../../nbs/cli/00_overview.ipynb #e6f426
+# %% ../../nbs/cli/00_overview.ipynb #ca6789
 import argparse
+import io
 import os
 import signal
 import sys
@@ -49,26 +50,37 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress or remarks")
     return parser
 
-# %% ../../nbs/cli/00_overview.ipynb #0f3e88
+# %% ../../nbs/cli/00_overview.ipynb #a9ab9c
 def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
         nargs="+",
         metavar="FILE",
-        help=".h5ad, CSV, TSV (also gzipped), .npz or .npy; or several, such as day2.csv day7.csv",
+        help=".h5ad, .zarr, .h5mu, 10x folder or .h5, CSV, TSV, .xlsx, FCS, .npz or .npy; "
+        "or several, such as day2.csv day7.csv",
     )
     group = parser.add_argument_group("reading")
     when, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     when("--time", metavar="COLUMN", help="the column with the times, or a .npy file of them")
     when("--times", nargs="+", metavar="TIME", help="a time for each FILE (default: from its name)")
     add("--time-map", nargs="+", type=_pair, metavar="LABEL=TIME", help="as in naive=0 primed=2")
-    add("--bins", nargs="+", type=float, metavar="N", help="bin a continuous time: count, or edges")
+    add("--bins", nargs="+", metavar="N", help="bin a continuous time: count, or edges")
     add(
         "--embedding",
         metavar="KEY",
-        help="a key of obsm or of an .npz (default: X_pca, if present); X for a new PCA of the "
-        "expression, which keeps the way back to genes",
+        help="a key of obsm or of an .npz (default: X_pca, if present); X for a new PCA",
     )
+    add("--layer", metavar="NAME", help="take the expression from this layer, or raw, not from X")
+    add("--modality", metavar="NAME", help="of an .h5mu or 10x file (default: the RNA)")
+    add(
+        "--normalize",
+        "--normalise",
+        action="store_true",
+        help="for raw counts: scale, log, and keep the 2,000 most variable genes",
+    )
+    add("--cofactor", type=float, metavar="C", help="take arcsinh(x / C) (FCS: 150 or 5; 0: none)")
+    add("--transpose", action=argparse.BooleanOptionalAction, help="whether each row is a gene")
+    add("--sheet", metavar="NAME", help="of a workbook")
     add("--features", nargs="+", metavar="NAME", help="the columns or genes to use")
     add("--dims", type=int, metavar="N", help="dimensions to keep (default: all; 30 for a new PCA)")
     add("--encoding", metavar="NAME", help="of a table, such as cp1250 (default: detected)")
@@ -260,7 +272,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_experiments(commands)
     return parser
 
-# %% ../../nbs/cli/00_overview.ipynb #e3da23
+# %% ../../nbs/cli/00_overview.ipynb #3b5eb6
 @contextmanager
 def _terminal() -> Iterator[None]:
     """Show warnings on one line, and treat SIGTERM like Ctrl-C, which leaves no half file."""
@@ -279,21 +291,27 @@ def _terminal() -> Iterator[None]:
             signal.signal(signal.SIGTERM, before)
 
 
+def _write_utf8() -> None:
+    """Make redirected output UTF-8, as the files are. Windows would use a legacy code page."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
+
+
 def _explain(error: Exception) -> str:
     """An error as one line, with its remedy in the command line's terms."""
     if isinstance(error, MemoryError):
         return "Out of memory: use fewer cells or dimensions."
     if isinstance(error, ValueError | OSError | ImportError):
-        return (
-            _one_line(error)
-            .replace("extrapolate=True", "--extrapolate")
-            .replace("embedding='X'", "--embedding X")
-        )
+        return _one_line(error).replace("extrapolate=True", "--extrapolate")
     return f"{type(error).__name__}: {_one_line(error)} (MFM_DEBUG=1 shows the traceback)"
 
-# %% ../../nbs/cli/00_overview.ipynb #6b05c2
+# %% ../../nbs/cli/00_overview.ipynb #5248c0
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the `mfm` command with these arguments, and return its exit status."""
+    _write_utf8()
     try:
         args = _parser().parse_args(argv)
         with _terminal():

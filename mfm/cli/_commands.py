@@ -6,7 +6,7 @@
 __all__ = ['fit', 'predict', 'evaluate', 'fates', 'transitions', 'trends', 'genes', 'plot', 'export', 'demo', 'reproduce',
            'translate', 'fetch']
 
-# %% ../../nbs/cli/01_commands.ipynb #6df51b
+# %% ../../nbs/cli/01_commands.ipynb #172a72
 import sys
 import warnings
 from argparse import Namespace
@@ -22,17 +22,24 @@ from .._checks import atomic, require
 from ._output import PICTURES, TABLES, check_output, write_picture, write_table
 from ..data._columns import Options, find
 from ..data._embeddings import from_anndata
-from ..data._times import show
+from ..data._matrices import check_paths
+from ..data._sources import kind_of
+from ..data._stores import load_cells
+from ..data._times import printable, show
 from ..data.readers import read
 from ..data.snapshots import Snapshots
 
 if TYPE_CHECKING:
     from mfm.flow.model import MetricFlow
 
-# %% ../../nbs/cli/01_commands.ipynb #c05
+# %% ../../nbs/cli/01_commands.ipynb #c6155a
+def _lines(message: object) -> str:
+    return "\n".join(map(printable, str(message).split("\n")))
+
+
 def _say(args: Namespace, message: object) -> None:
     if not args.quiet:
-        print(message, file=sys.stderr)
+        print(_lines(message), file=sys.stderr)
 
 
 def _origin(path: str) -> str:
@@ -43,13 +50,19 @@ def _read(args: Namespace) -> Snapshots:
     """The snapshots that the reading options describe."""
     bins = args.bins
     if bins and len(bins) == 1:
-        bins = int(bins[0]) if bins[0].is_integer() else bins[0]
+        bins = int(bins[0]) if bins[0].isdecimal() else bins[0]
     data = read(
         args.files[0] if len(args.files) == 1 else args.files,
         args.times or args.time,
         embedding=args.embedding,
         features=args.features,
         dims=args.dims,
+        layer=args.layer,
+        modality=args.modality,
+        normalize=args.normalize,
+        cofactor=args.cofactor,
+        transpose=args.transpose,
+        sheet=args.sheet,
         time_map=dict(args.time_map) if args.time_map else None,
         bins=bins,
         encoding=args.encoding,
@@ -114,11 +127,12 @@ def _select(data: Snapshots, start: str | None, where: list[tuple[str, str]] | N
 def _find_label(text: str, labels: Any, what: str) -> int:
     return find(text, [show(v) if isinstance(v, float) else v for v in labels], what)
 
-# %% ../../nbs/cli/01_commands.ipynb #c11
+# %% ../../nbs/cli/01_commands.ipynb #c15cf6
 def fit(args: Namespace) -> None:
     """Learn a flow and save it."""
     check_output(args.output, [*args.files, args.time])
-    if args.output.lower().endswith((*TABLES, ".h5ad", ".npy", ".npz")):
+    endings = (".h5ad", ".h5ad.gz", ".h5mu", ".h5", ".zarr", ".xlsx", ".fcs", ".npy", ".npz")
+    if args.output.lower().endswith(TABLES + endings):
         raise ValueError(f"{args.output} is a name for data: call the model NAME.mfm instead.")
     data = _read(args)
     growth = _column(data, args.growth)
@@ -126,7 +140,7 @@ def fit(args: Namespace) -> None:
     model.save(args.output)
     _say(args, model)
 
-# %% ../../nbs/cli/01_commands.ipynb #c12
+# %% ../../nbs/cli/01_commands.ipynb #7d6397
 def _coordinates(data: Snapshots) -> list[str]:
     return list(data.features or (f"x{j + 1}" for j in range(data.x.shape[1])))
 
@@ -152,7 +166,10 @@ def predict(args: Namespace) -> None:
     from mfm.analysis.cells import follow
 
     data, times = model.data, [_time(model.data, text) for text in args.at]
-    if (rows := _select(data, args.start, args.where)) is None:
+    rows = _select(data, args.start, args.where)
+    most = np.unique(data.t, return_counts=True)[1].max() if rows is None else len(rows)
+    check_paths(len(times), int(most), data.x.shape[1])
+    if rows is None:
         clouds = [model.predict(time, extrapolate=args.extrapolate) for time in times]
     else:
         clouds = list(follow(model, rows, times, extrapolate=args.extrapolate))
@@ -161,7 +178,7 @@ def predict(args: Namespace) -> None:
         about.insert(0, "cell", np.tile(data.obs.index[rows].astype(str), len(times)))
     _write_points(args, data, about, np.concatenate(clouds))
 
-# %% ../../nbs/cli/01_commands.ipynb #c13
+# %% ../../nbs/cli/01_commands.ipynb #b77141
 def evaluate(args: Namespace) -> None:
     """Hide each inner snapshot in turn, and say whether the model beats the baselines."""
     check_output(args.output, [*args.files, args.time], TABLES)
@@ -181,9 +198,9 @@ def evaluate(args: Namespace) -> None:
     if args.output:
         write_table(table, args.output)
     print(summarise(table).to_string(float_format="{:.4g}".format, na_rep="", index_names=False))
-    print(f"\n{verdict(table)}")
+    print(f"\n{_lines(verdict(table))}")
 
-# %% ../../nbs/cli/01_commands.ipynb #4f4b95
+# %% ../../nbs/cli/01_commands.ipynb #4f9371
 def _draws(args: Namespace) -> bool:
     return bool(args.output and args.output.lower().endswith(PICTURES))
 
@@ -194,9 +211,11 @@ def _basis(args: Namespace, data: Snapshots) -> Any:
     if len(names) != (1 if args.data else 2) and (names or args.data):
         raise ValueError("--basis takes two columns, or a key of obsm together with --data FILE.")
     if args.data:
-        if names[0].upper() == "X" or not (path := Path(args.data).expanduser()).is_file():
+        if names[0].upper() == "X" or not (path := Path(args.data).expanduser()).exists():
             raise ValueError("--data takes an .h5ad file, and --basis a key of its obsm.")
-        part = from_anndata(path, False, Options(names[0], dims=2))
+        part = from_anndata(
+            path, False, Options(names[0], dims=2, modality=data.reading.get("modality"))
+        )
         return pd.DataFrame(part.x, part.obs.index, part.names)
     own = _coordinates(data)
     chosen = [find(name, [*own, *data.obs.columns], "column") for name in names] or [0, 1]
@@ -294,7 +313,7 @@ def plot(args: Namespace) -> None:
         subject = _select(data, args.start, args.where)
     write_picture(args.kind, args.output, model, subject, basis=_basis(args, data))
 
-# %% ../../nbs/cli/01_commands.ipynb #c20
+# %% ../../nbs/cli/01_commands.ipynb #700255
 def export(args: Namespace) -> None:
     """Write the cells with their velocities, couplings and fates, for CellRank and scVelo."""
     model = _load(args, (".h5ad",))
@@ -302,10 +321,9 @@ def export(args: Namespace) -> None:
 
     cells = None
     if args.data:
-        try:
-            cells = require("anndata", "anndata").read_h5ad(Path(args.data).expanduser())
-        except (OSError, KeyError, TypeError) as error:
-            raise ValueError(f"{args.data} cannot be read as .h5ad ({error}).") from None
+        if kind_of(args.data) != "anndata":
+            raise ValueError(f"{args.data} cannot be read as .h5ad, .zarr or .h5mu: omit --data.")
+        cells = load_cells(Path(args.data).expanduser(), model.data.reading.get("modality"))
     groups = args.groups
     if cells is None or groups not in cells.obs:
         groups = _column(model.data, groups)

@@ -86,7 +86,7 @@ def _layer(store: Any, options: Options) -> str | None:
         return "logcounts"
     return None
 
-# %% ../../nbs/data/05_embeddings.ipynb #f6555f
+# %% ../../nbs/data/05_embeddings.ipynb #99916f
 def _embedding(element: Any, key: str, options: Options) -> tuple[Any, list[str]]:
     """An element of `obsm` as an array, and the names of its columns."""
     matrix = load(element)
@@ -103,6 +103,7 @@ def _coordinates(store: Any, part: Part, layer: str | None, options: Options) ->
     obsm, (x, var) = store.get("obsm", {}), matrix_of(store, layer)
     fresh = options.features or options.layer or options.normalize
     key = _choose(options.embedding or ("X" if fresh else None), list(obsm), x is not None)
+    part.key, part.layers = key, [name for name in store.get("layers", {}) if name is not None]
     if key == "X":
         part.x, names, part.genes = load(x), [str(name) for name in load(var).index], True
         part.totals = totals_of(part.x) if options.normalize else None
@@ -131,7 +132,7 @@ def _coordinates(store: Any, part: Part, layer: str | None, options: Options) ->
     if corrected and options.embedding is None and key not in corrected:
         part.note += f"\nA corrected embedding is there too (embedding=): {listing(corrected)}."
 
-# %% ../../nbs/data/05_embeddings.ipynb #565a5b
+# %% ../../nbs/data/05_embeddings.ipynb #806b8b
 def from_anndata(
     source: Any,  # an AnnData or MuData object, or the path of a file of cells
     time: object,  # an obs column; None to look for it, False if there is none
@@ -149,8 +150,8 @@ def from_anndata(
                     "Its cells have no annotations, so no times. Give a file for each time, or "
                     "the time of each barcode: time=pandas.read_csv(FILE, index_col=0)[COLUMN]."
                 )
-            if f"{modality}:{time}" in obs and time not in obs:
-                time = f"{modality}:{time}"
+            if modality and time not in obs:  # MuData may call the RNA's day "rna:day"
+                time = time and str(time).split(":")[-1]
             part.time = obs.iloc[:, find_time(time, list(obs), "obs column")]
         _coordinates(store, part, layer, options)
         if matrix_of(store, layer)[0] is not None or matrix_of(store, "raw")[0] is not None:

@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['Expression', 'measured']
 
-# %% ../../nbs/data/16_expression.ipynb #ef4d88
-import os
+# %% ../../nbs/data/16_expression.ipynb #bf1e16
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,20 +17,22 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ._alignment import positions
-from ._columns import find
+from ._columns import Options, find
 from ._counts import depths, log_normalize
-from ._matrices import Matrix, check_size
+from ._matrices import Matrix, check_size, dense
+from ._sources import as_store, file_name, is_path, kind_of, read_one
 from ._stores import load, matrix_of, opened, stamp
 from ._times import fold, listing
 from .snapshots import Snapshots
 
-# %% ../../nbs/data/16_expression.ipynb #0073c0
+# %% ../../nbs/data/16_expression.ipynb #b7c2cb
 class _Source:
     """The genes of one file or object."""
 
     def __init__(self, source: Any, layer: str | None, reading: Mapping[str, Any]) -> None:
         self.source, self.modality = source, reading.get("modality")
         self.target, self.totals = reading.get("total"), dict[Any, Any]()
+        self.cofactor = None if isinstance(source, dict) else reading.get("cofactor")
         self.layers: list[tuple[str | None, NDArray[np.intp]]] = []  # with the columns in use
         tables: list[pd.DataFrame] = []
         with opened(source, self.modality) as store:
@@ -41,6 +42,8 @@ class _Source:
                 if x is None:
                     continue
                 var = load(var).rename(index=str)
+                if layer == "raw" and (main := load(store["var"])).index.is_unique:
+                    var = var.join(main[main.columns.difference(var.columns)])  # for its symbols
                 if Matrix(x).shape != (len(self.obs), len(var)):
                     raise ValueError("The expression does not fit obs and var: write it anew.")
                 new = np.flatnonzero(~var.index.isin(tables[0].index if tables else []))
@@ -56,6 +59,8 @@ class _Source:
         return [Matrix(matrix_of(store, name)[0]) for name, _ in self.layers]
 
     def _scaled(self, k: int, matrix: Matrix, values: Any, rows: Any) -> Any:
+        if self.cofactor:
+            return np.arcsinh(dense(values) / self.cofactor, dtype=np.float32)
         if self.target is not None and k not in self.totals:
             self.totals[k] = depths(matrix)
         if (totals := self.totals.get(k)) is None:
@@ -146,10 +151,11 @@ class Expression:
             for here, block in source.blocks(where, rows):
                 yield own[here], block
 
-# %% ../../nbs/data/16_expression.ipynb #6b3a73
+# %% ../../nbs/data/16_expression.ipynb #e0c94c
 def _match(data: Snapshots, sources: list[_Source]) -> NDArray[np.intp]:
     """The row of each of the data's cells among the sources, end to end."""
-    obs = pd.concat([source.obs for source in sources])
+    unnamed = all(isinstance(source.obs.index, pd.RangeIndex) for source in sources)
+    obs = pd.concat([source.obs for source in sources], ignore_index=unnamed)
     try:
         rows = positions(data.obs.index, obs.index, "the source")
     except ValueError as error:
@@ -164,14 +170,23 @@ def _match(data: Snapshots, sources: list[_Source]) -> NDArray[np.intp]:
     return rows
 
 
-def _given(source: Any) -> Any:
-    if not isinstance(source, str | os.PathLike):
-        return source
-    if not (path := Path(source).expanduser()).exists():
-        raise ValueError(f"{source} is not found: give the data that the model was fitted on.")
-    return path
+def _given(source: Any, data: Snapshots) -> list[Any]:
+    """The user's sources, in a form that can be opened. Tables are read as they were before."""
+    sources = source if isinstance(source, list | tuple) else [source]
+    sources = list(source.values() if isinstance(source, dict) else sources)
+    before, names = data.reading.get("files", []), [file_name(each) for each in sources]
+    if len(set(before)) == len(names) and set(before) == set(names):
+        sources = [sources[names.index(name)] for name in before]  # cells' names may recur in each
+    options = Options(**{key: data.reading[key] for key in Options._fields if key in data.reading})
+    for k, each in enumerate(sources):
+        if kind_of(each) != "anndata":
+            time = data.reading.get("time") if data.reading.get("time") in data.obs else False
+            sources[k] = as_store(read_one(each, time, options))
+        elif is_path(each):
+            sources[k] = Path(each).expanduser()
+    return sources
 
-# %% ../../nbs/data/16_expression.ipynb #b2ab6a
+# %% ../../nbs/data/16_expression.ipynb #4cdbc3
 def measured(
     data: Snapshots,
     source: Any = None,  # a path or AnnData, or a list; by default what `data` was read from
@@ -188,9 +203,7 @@ def measured(
                 )
         given = [each for each, _ in origin.sources]
     elif source is not None:
-        given = [
-            _given(each) for each in (source if isinstance(source, list | tuple) else [source])
-        ]
+        given = _given(source, data)
     else:
         return None
     sources = [_Source(each, layer or reading.get("layer"), reading) for each in given]

@@ -5,215 +5,42 @@
 # %% auto #0
 __all__ = ['read']
 
-# %% ../../nbs/data/06_readers.ipynb #47a716
-import os
+# %% ../../nbs/data/06_readers.ipynb #544dd3
 import re
 import warnings
-import zipfile
-import zlib
-from bisect import bisect_right
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy import sparse
 
-from .._checks import as_points, check_count
-from ._alignment import with_times
-from ._columns import Options, Part, find, find_time, from_frame, is_time
-from ._counts import log_normalize, totals_of, unlogged, variable_genes
-from ._embeddings import from_anndata, pca
-from ._matrices import check_size, dense
-from ._stores import Origin, stamp
-from ._tables import read_table
-from ._times import fold, listing, parse_times
+from .._checks import check_count, check_positive
+from ._alignment import per_cell
+from ._columns import Options, Part, is_time
+from ._counts import log_normalize, variable_genes
+from ._doubts import centred_apart, doubt_space, doubt_times, doubt_values, is_clock
+from ._embeddings import pca
+from ._matrices import dense
+from ._sources import file_name, is_path, join, kind_of, read_one
+from ._stores import Origin
+from ._times import check_sentinels, fold, parse_times, printable
 from .snapshots import Loadings, Snapshots
 
-# %% ../../nbs/data/06_readers.ipynb #c05
-def _peek(file: IO[bytes]) -> tuple[tuple[int, ...], bool]:
-    """The shape of the array in a .npy stream, and whether it is pickled."""
-    old = np.lib.format.read_magic(file) == (1, 0)
-    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
-    file.seek(0)
-    return shape, dtype.hasobject
+# %% ../../nbs/data/06_readers.ipynb #a103f6
+def _stems(paths: Sequence[Any]) -> list[str]:
+    """The last part in which the paths differ, without endings and GEO's accession numbers."""
+    parts = [Path(path).expanduser().absolute().parts[::-1] for path in paths]
+    names = next((n for n in zip(*parts, strict=False) if len(set(n)) > 1), [p[0] for p in parts])
+    stems = [re.sub(r"^GSM\d+_(?=.*\d)|(\.[A-Za-z]\w*)+$", "", name) for name in names]
+    return [re.sub(r"(?i)(?<![a-z])(e\d+)[_p](0|5|[27]5)(?!\d)", r"\1.\2", stem) for stem in stems]
 
 
-def _array(file: IO[bytes]) -> NDArray[Any]:
-    """The array in a .npy stream."""
-    shape, pickled = _peek(file)
-    if pickled:
-        raise ValueError(
-            "The array holds pickled Python objects, which are never loaded because they can run "
-            "code. Save it as numbers or text: array.astype(float) or array.astype(str)."
-        )
-    check_size(shape)
-    try:
-        return np.lib.format.read_array(file, allow_pickle=False)
-    except ValueError as error:
-        raise ValueError(f"The array is cut short or damaged ({error}).") from None
-
-# %% ../../nbs/data/06_readers.ipynb #c07
-def _from_npz(path: Path, time: object, embedding: str | None) -> Part:
-    """The coordinates, times and annotations in an .npz archive."""
-    with zipfile.ZipFile(path) as archive:
-        keys = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-        if not keys:
-            raise ValueError("This is an Excel workbook or a zip archive: save the table as CSV.")
-        about = {key: _peek(archive.open(f"{key}.npy")) for key in keys}
-        if time is None and len(keys) > 1 and all(len(shape) == 2 for shape, _ in about.values()):
-            parts = [_from_array(_array(archive.open(f"{key}.npy")), False) for key in keys]
-            return _join(
-                [replace(p, time=[k] * len(p.obs)) for k, p in zip(keys, parts, strict=True)]
-            )
-        when = None if time is False else keys[find_time(time, keys, "array")]
-        plain = {key: shape for key, (shape, pickled) in about.items() if not pickled}
-        matrices = [key for key, shape in plain.items() if len(shape) == 2 and key != when]
-        usual = [key for key in matrices if fold(key) in ("x", "pcs", "x_pca")]
-        if embedding is None and len(usual or matrices) != 1:
-            raise ValueError(
-                "Name the array with the coordinates (embedding=, --embedding). The matrices "
-                f"that are not pickled are: {listing(matrices)}."
-            )
-        key = keys[find(embedding or (usual or matrices)[0], keys, "array")]
-        part = _from_array(_array(archive.open(f"{key}.npy")), False)
-        columns = [k for k, shape in plain.items() if shape == (len(part.obs),) and k != key]
-        part.obs = part.obs.assign(**{k: _array(archive.open(f"{k}.npy")) for k in columns})
-        if when is not None:
-            part.time = _array(archive.open(f"{when}.npy"))
-    return replace(part, note=f"The coordinates are the array {key!r}.")
-
-
-def _from_array(x: Any, time: object) -> Part:
-    """A bare matrix, whose times come separately."""
-    if not hasattr(x, "shape") and not isinstance(x, list | tuple):
-        raise ValueError(f"Cannot read a {type(x).__name__}: give a path, AnnData, table or array.")
-    if time is not False:
-        raise ValueError(
-            "An array has no named columns. Give its times as time= (a time for each row, or a "
-            ".npy file of them), or give one array for each time: {0: first, 2: second}."
-        )
-    x = (
-        x
-        if sparse.issparse(x) or (isinstance(x, np.ndarray) and x.ndim == 2)
-        else as_points(x, "x")
-    )
-    return Part(x, pd.DataFrame(index=pd.RangeIndex(x.shape[0])), genes=sparse.issparse(x))
-
-# %% ../../nbs/data/06_readers.ipynb #c09
-def _is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
-def _is_anndata(source: Any) -> bool:
-    return hasattr(source, "obsm") and hasattr(source, "obs")
-
-
-def _is_row(item: Any) -> bool:
-    """Whether an item of a list is one point, and not a whole source."""
-    return not (_is_path(item) or _is_anndata(item)) and np.ndim(item) < 2
-
-
-def _kind(source: Any) -> str:
-    """One of anndata, npz, npy, table, frame and array."""
-    if not _is_path(source):
-        records = isinstance(source, np.ndarray) and source.dtype.names is not None
-        named = records or isinstance(source, pd.DataFrame)
-        return "anndata" if _is_anndata(source) else "frame" if named else "array"
-    path = Path(source).expanduser()
-    if not path.is_file():
-        fault = "a folder or a device" if path.exists() else "not found"
-        raise ValueError(f"{source} is {fault}: give the path of a data file.")
-    with path.open("rb") as file:
-        start = file.read(4)
-    return {b"\x89HDF": "anndata", b"PK\x03\x04": "npz", b"\x93NUM": "npy"}.get(start, "table")
-
-# %% ../../nbs/data/06_readers.ipynb #92b2d6
-def _part(source: Any, time: object, options: Options) -> Part:
-    """The content of one source. `time` is False if its times come from elsewhere."""
-    kind, embedding, features = _kind(source), options.embedding, options.features
-    source = Path(source).expanduser() if _is_path(source) else source
-    if kind == "anndata":
-        return from_anndata(source, time, options)
-    if kind == "npy":
-        with source.open("rb") as file:
-            return _part(_array(file), time, options)
-    if embedding is not None and kind != "npz":
-        raise ValueError("Only AnnData and .npz have embeddings: choose columns with features=.")
-    if kind == "frame":
-        return from_frame(pd.DataFrame(source), time, features, options.decimal or ".")
-    if kind == "table":
-        name = time if isinstance(time, str) else None
-        frame, lines, decimal = read_table(source, name, options.encoding, options.decimal)
-        return from_frame(frame, time, features, decimal, lambda i: f"line {lines[i]}")
-    if features is not None:
-        raise ValueError("An array has no named columns, so features= does not apply: slice it.")
-    try:
-        return _from_npz(source, time, embedding) if kind == "npz" else _from_array(source, time)
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"The archive is cut short or damaged ({error}).") from None
-
-# %% ../../nbs/data/06_readers.ipynb #c11
-def _check_values(part: Part) -> None:
-    """Refuse a matrix that is empty, not numeric or not finite, and say where."""
-    if 0 in part.x.shape or part.x.dtype.kind not in "fiub" or np.ma.is_masked(part.x):
-        part.x = as_points(part.x, "The data")
-    if sparse.issparse(part.x):
-        part.x = sparse.csr_matrix(part.x)
-    values = part.x.data if sparse.issparse(part.x) else part.x
-    if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
-        entries = sparse.coo_matrix(part.x if sparse.issparse(part.x) else ~np.isfinite(part.x))
-        bad = ~np.isfinite(entries.data) if sparse.issparse(part.x) else entries.data
-        i, j = int(entries.row[bad][0]), int(entries.col[bad][0])
-        raise ValueError(
-            f"There is {'NaN' if np.isnan(part.x[i, j]) else 'an infinite value'} at "
-            f"{part.place(i)}, column {part.names[j] if part.names else j}: "
-            "fill it in or remove the row."
-        )
-    if part.time is not None and np.shape(part.time)[1:] == (1,):
-        part.time = np.asarray(part.time)[:, 0]
-    if part.time is not None and np.shape(part.time) != (part.x.shape[0],):
-        shape = np.shape(part.time)
-        raise ValueError(f"There are {part.x.shape[0]} rows but the times have shape {shape}.")
-
-# %% ../../nbs/data/06_readers.ipynb #a629d7
-def _one(source: Any, time: Any, options: Options, title: str = "") -> Part:
-    """One checked source, whose errors begin with its name."""
-    title = str(source) if _is_path(source) else title
-    _kind(source)
-    try:
-        if isinstance(time, os.PathLike) or (isinstance(time, str) and time.endswith(".npy")):
-            if _kind(time) != "npy":
-                raise ValueError(f"The times in {time} must be a .npy array.")
-            with Path(time).expanduser().open("rb") as file:
-                time = _array(file)
-        if isinstance(source, pd.DataFrame) and isinstance(time, pd.Series):
-            time = time.name if time.equals(source.get(time.name)) else time
-        given = np.ndim(time) > 0
-        part = _part(source, False if given else time, options)
-        if given:
-            part.time, cells = with_times(time, part.obs.index)
-            part.obs = part.obs.set_axis(cells) if not part.sources else part.obs
-        _check_values(part)
-        if _kind(source) != "anndata":
-            part.totals = totals_of(part.x) if options.normalize else None
-            if part.genes or options.normalize or options.dims:
-                var = pd.DataFrame(index=part.names or range(part.x.shape[1]))
-                store = {"X": part.x, "obs": part.obs[[]], "var": var}
-                part.sources = [(store, stamp(store, None, None))]
-    except ValueError as error:
-        raise ValueError(f"{title}: {error}" if title else str(error)) from None
-    inner = part.place
-    return replace(part, place=lambda i: f"{inner(i)} of {title}") if title else part
-
-# %% ../../nbs/data/06_readers.ipynb #c14
 def _file_labels(paths: Sequence[Any]) -> list[str]:
     """The time label in each file's name."""
-    stems = [re.sub(r"(\.[A-Za-z]\w*)+$", "", Path(path).name) for path in paths]
+    stems = _stems(paths)
     number = r"(\d{4}-\d\d-\d\d|\d+(?:\.\d+)?(?:-\d+)?)"
     pieces = [re.split(number, stem) for stem in stems]  # text, number, text, ...
     if len({len(piece) for piece in pieces}) > 1:
@@ -224,87 +51,63 @@ def _file_labels(paths: Sequence[Any]) -> list[str]:
     k, labels, rests = varying[0], [], set()
     for piece in pieces:
         head, tail = "".join(piece[:k]), "".join(piece[k + 1 :])
+        whole = re.search(
+            r"(?i)(?<![a-z])(e|d|day|t|w|week)[ _]?\d+[_p,]$|(?<![^\W_])0[_p,]$", head
+        )
+        cut = re.search(r"\d[_p,]$", head) and piece[k] in ("5", "25", "75") and tail[:1].isalpha()
+        if whole or cut or re.match(r"[_p,](5|[27]5)(?!\d)", tail):
+            return stems
         after = re.findall(r"^[^\W\d_]*", tail)[0]
         before = "" if after or len(piece[k]) == 10 else re.findall(r"[^\W\d_]*[ _-]?$", head)[0]
         labels.append(before + piece[k] + after)
         rests.add((head.removesuffix(before), tail.removeprefix(after)))
     return labels if len(rests) == 1 else stems
 
-# %% ../../nbs/data/06_readers.ipynb #443472
-def _aligned(part: Part, first: Part) -> Any:
-    """The matrix of `part`, with its columns in the order of `first`."""
-    ours, theirs = ([fold(name) for name in p.names or []] for p in (part, first))
-    if ours and theirs and ours != theirs:
-        if sorted(ours) != sorted(theirs) or len(set(ours)) < len(ours):
-            odd = listing(sorted(set(ours) ^ set(theirs)) or ["repeated names"])
-            raise ValueError(
-                f"The sources differ in their features ({odd}): list the shared ones (features=)."
-            )
-        return part.x[:, pd.Index(ours).get_indexer(theirs)]
-    if part.x.shape[1] != first.x.shape[1]:
-        widths = f"{first.x.shape[1]} and {part.x.shape[1]}"
-        raise ValueError(f"The sources have {widths} columns: give each the same coordinates.")
-    return part.x
-
-
-def _join(parts: list[Part]) -> Part:
-    """The rows of all the parts, in order."""
-    blocks = [_aligned(part, parts[0]) for part in parts]
-    starts = np.cumsum([0, *(block.shape[0] for block in blocks)]).tolist()
-    check_size((starts[-1], blocks[0].shape[1]), sum(block.size for block in blocks))
-    if any(map(sparse.issparse, blocks)):
-        x = sparse.vstack([sparse.csr_matrix(block) for block in blocks], format="csr")
-    else:
-        x = np.concatenate(blocks)
-    unnamed = all(isinstance(part.obs.index, pd.RangeIndex) for part in parts)
-    obs = pd.concat([part.obs for part in parts], ignore_index=unnamed)
-    time = pd.concat([pd.Series(part.time) for part in parts], ignore_index=True)
-
-    totals = None if parts[0].totals is None else np.concatenate([p.totals for p in parts])
-    sources = [part.sources[0] for part in parts] if all(p.sources for p in parts) else []
-
-    def place(i: int) -> str:
-        k = bisect_right(starts, i) - 1
-        return parts[k].place(i - starts[k])
-
-    return replace(
-        parts[0],
-        x=x,
-        obs=obs,
-        time=time,
-        place=place,
-        loadings=None,
-        totals=totals,
-        sources=sources,
-    )
-
-# %% ../../nbs/data/06_readers.ipynb #076f4c
+# %% ../../nbs/data/06_readers.ipynb #376772
 def _several(sources: list[Any], time: Any, options: Options) -> Part:
     """Sources with a time each, or with a time column each."""
     if not sources:
         raise ValueError("No sources were given.")
-    files = [Path(source).expanduser().resolve() for source in sources if _is_path(source)]
+    files = [Path(source).expanduser().resolve() for source in sources if is_path(source)]
     if len(set(files)) < len(files):
         raise ValueError("The same file is given twice: give each once.")
-    if options.embedding is None and all(_kind(source) == "anndata" for source in sources):
+    if options.embedding is None and all(kind_of(source) == "anndata" for source in sources):
         options = options._replace(embedding="X")
     if by_name := time is None and len(files) == len(sources):
         time = _file_labels(sources)
+    if isinstance(time, pd.Series) and len(time) > len(sources):  # a time for each cell
+        part = join([read_one(s, False, options, f"source {k + 1}") for k, s in enumerate(sources)])
+        return replace(part, time=per_cell(time, part.obs.index, "the times"))
     if np.ndim(time) == 0:
-        return _join([_one(s, time, options, f"source {k + 1}") for k, s in enumerate(sources)])
+        return join([read_one(s, time, options, f"source {k + 1}") for k, s in enumerate(sources)])
     if len(time) != len(sources):
         raise ValueError(f"There are {len(sources)} sources but {len(time)} times: give one each.")
-    parts = [_one(s, False, options, f"source {k + 1}") for k, s in enumerate(sources)]
+    parts = [read_one(s, False, options, f"source {k + 1}") for k, s in enumerate(sources)]
     for k, part in enumerate(parts):
         own = [name for name in part.obs if is_time(name) and part.obs[name].nunique() > 1]
-        if by_name and own:
+        own = [name for name in own if fold(name) != "time" or not is_clock(part.obs[name])]
+        if by_name and own and kind_of(sources[k]) != "fcs":
             raise ValueError(
-                f"{sources[k]} has several times in {own[0]!r}: name that as the time."
+                f"{printable(sources[k])} has several times in {own[0]!r}: name that as the time, "
+                "or give a time for each file (time=[0, 2], --times 0 2)."
             )
         part.time = pd.Series(time).iloc[np.full(len(part.obs), k)]
-    return _join(parts)
+    return join(parts)
 
-# %% ../../nbs/data/06_readers.ipynb #114638
+
+def _gather(source: Any, time: Any, options: Options) -> Part:
+    """All the rows, from one source or several."""
+    if isinstance(source, Mapping) and not hasattr(source, "obs"):
+        if time is not None:
+            raise ValueError("The keys of a dictionary are its times: leave out time=.")
+        return _several(list(source.values()), list(source), options)
+    if isinstance(source, list | tuple):
+        first = source[0] if source else ""
+        if is_path(first) or hasattr(first, "obsm") or np.ndim(first) >= 2:  # and not one point
+            return _several(list(source), time, options)
+    return read_one(source, time, options)
+
+# %% ../../nbs/data/06_readers.ipynb #3e792b
 _DIMS, _MAX_DIMS = 30, 5000
 
 
@@ -329,13 +132,12 @@ def _normalized(part: Part, select: bool) -> Part:
 def _reduce(part: Part, dims: int | None) -> Part:
     """The part with dense coordinates, few enough to learn a flow in."""
     width = part.x.shape[1]
-    if (part.genes or width > 100) and unlogged(part.x):
-        warnings.warn("The matrix looks like raw counts: pass normalize=True.", stacklevel=2)
     dims = dims or (_DIMS if part.genes else width)
     if min(dims, width) > _MAX_DIMS:
         raise ValueError(
             f"{min(dims, width):,} coordinates are past the limit of {_MAX_DIMS:,}. Check that "
-            "each row is a cell, and reduce them by PCA with dims=30 (--dims 30)."
+            "each row is a cell (or pass transpose=True), and reduce them by PCA "
+            "with dims=30 (--dims 30)."
         )
     genes = tuple(part.names or map(str, range(width)))
     if width <= dims:
@@ -343,10 +145,39 @@ def _reduce(part: Part, dims: int | None) -> Part:
         return replace(part, x=dense(part.x), loadings=same)
     x, loadings = pca(part.x, dims, genes)
     note = f"The coordinates are {x.shape[1]} principal components of {width:,} features."
+    before = part.note.replace("The coordinates", "The features", 1)
     names = [f"PC{j + 1}" for j in range(x.shape[1])]
-    return replace(part, x=x, names=names, note=note, loadings=loadings)
+    return replace(part, x=x, names=names, note=f"{before}\n{note}", loadings=loadings)
 
-# %% ../../nbs/data/06_readers.ipynb #473970
+# %% ../../nbs/data/06_readers.ipynb #ae4d11
+def _joint(part: Part, t: Any, source: Any, time: Any, options: Options) -> Part:
+    """The part, or its expression if the embedding found for it is not one space."""
+    found = options.embedding is None and part.key not in (None, "X") and part.sources
+    if found and centred_apart(part.x, t):
+        with suppress(ValueError):  # then it is kept, with a warning
+            joint = _gather(source, time, options._replace(embedding="X"))
+            warnings.warn(
+                f"Each snapshot is centred separately in obsm[{part.key!r}], as by its own PCA, "
+                "so a joint PCA was computed instead. To keep it, name it (embedding=).",
+                stacklevel=3,
+            )
+            return joint
+    return part
+
+
+def _reading(part: Part, source: Any, options: Options) -> dict[str, Any]:
+    """What it takes to read the same values again, as JSON."""
+    name = getattr(part.time, "name", None)
+    reading = {key: getattr(options, key) for key in ("transpose", "sheet", "encoding", "decimal")}
+    reading |= part.reading | {"time": name if isinstance(name, str) else None}
+    if isinstance(source, dict | list | tuple) and len(part.sources) > 1:
+        reading["files"] = [
+            *map(file_name, source.values() if isinstance(source, dict) else source)
+        ]
+    reading["features"] = options.features and [str(name) for name in options.features]
+    return {key: value for key, value in reading.items() if value is not None}
+
+# %% ../../nbs/data/06_readers.ipynb #8ccd08
 def read(
     source: Any,  # a file, AnnData, DataFrame or array; or a list or {time: source} of them
     time: Any = None,  # the column with the times, or the times themselves
@@ -357,8 +188,11 @@ def read(
     layer: str | None = None,  # take the expression from this layer, or "raw", and not from X
     modality: str | None = None,  # of MuData or Cell Ranger's output; the RNA by default
     normalize: bool = False,  # for raw counts: scale, log, and keep the 2,000 most variable genes
+    cofactor: float | None = None,  # take arcsinh(x / cofactor); for FCS 150 or 5, and 0 for none
+    transpose: bool | None = None,  # True if each row is a gene; by default such a table is refused
+    sheet: str | None = None,  # of a workbook
     time_map: Mapping[Any, float] | None = None,  # the time of each label, if they state none
-    bins: int | Sequence[float] | None = None,  # cut a continuous time: how many bins, or edges
+    bins: int | Sequence[float | str] | None = None,  # cut a continuous time: a count, or edges
     encoding: str | None = None,  # of a table; found from the file by default
     decimal: str | None = None,  # of a table, "." or ","; found from the file by default
 ) -> Snapshots:
@@ -367,19 +201,32 @@ def read(
         check_count("dims", dims)
     if features is not None:
         features = [features] if isinstance(features, str) else list(features)
+    if cofactor is not None:
+        check_positive("cofactor", cofactor, zero=True)
+        if cofactor and normalize:
+            raise ValueError("Give either normalize, for counts, or cofactor, for intensities.")
     options = Options(
-        embedding, features, dims, layer, modality, normalize, None, None, None, encoding, decimal
+        embedding,
+        features,
+        dims,
+        layer,
+        modality,
+        normalize,
+        transpose,
+        cofactor,
+        sheet,
+        encoding,
+        decimal,
     )
-    if isinstance(source, Mapping):
-        if time is not None:
-            raise ValueError("The keys of a dictionary are its times: leave out time=.")
-        part = _several(list(source.values()), list(source), options)
-    elif isinstance(source, list | tuple) and not (source and _is_row(source[0])):
-        part = _several(list(source), time, options)
-    else:
-        part = _one(source, time, options)
+    part = _gather(source, time, options)
     times = parse_times(part.time, time_map=time_map, bins=bins, place=part.place)
-    part = _reduce(_normalized(part, features is None) if normalize else part, dims)
+    if time_map is None:
+        check_sentinels(parse_times(part.time).t if bins is not None else times.t, part.place)
+        doubt_times(part, times)
+    part = _joint(part, times.t, source, time, options)
+    part = _normalized(part, features is None) if normalize else part
+    doubt_values(part, times.t)
+    part = _reduce(part, dims)
     data = Snapshots(
         part.x,
         times.t,
@@ -389,9 +236,7 @@ def read(
         labels=times.labels,
         note=f"{part.note}\n{times.note}".strip(),
     )
-    if part.sources:
-        name = getattr(part.time, "name", None)
-        reading = part.reading | {"time": name if isinstance(name, str) else None}
-        data.origin = Origin(part.sources, np.arange(len(data)))
-        data.reading = {key: value for key, value in reading.items() if value is not None}
+    doubt_space(part, data.t, asked=embedding is not None or features is not None)
+    data.origin = Origin(part.sources, np.arange(len(data))) if part.sources else None
+    data.reading = _reading(part, source, options)
     return data

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Loadings', 'Snapshots']
 
-# %% ../../nbs/data/01_snapshots.ipynb #95788c
+# %% ../../nbs/data/01_snapshots.ipynb #c45217
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from .._checks import as_points
 from ._alignment import is_named, per_cell, with_times
-from ._times import listing, parse_times, printable, show, snap, time_of
+from ._matrices import dense
+from ._times import check_sentinels, listing, parse_times, printable, show, snap, time_of
 
 if TYPE_CHECKING:
     from mfm.data._stores import Origin
@@ -30,7 +32,7 @@ class Loadings:
     mean: NDArray[Any]  # (genes,)
     names: tuple[str, ...]  # one for each gene
 
-# %% ../../nbs/data/01_snapshots.ipynb #c07
+# %% ../../nbs/data/01_snapshots.ipynb #224b9e
 _MAX_TIMES = 500
 
 
@@ -50,7 +52,8 @@ def _check_times(times: NDArray[Any], counts: NDArray[Any]) -> None:
         return
     raise ValueError(
         f"{counts.sum():,} points have {len(times):,} different times, {cause}. If the time is "
-        "continuous, bin it: mfm.read(..., bins=5), or --bins 5 on the command line."
+        "continuous, bin it: mfm.read(..., bins=5), or --bins 5 on the command line. If it is "
+        "an instrument's clock or an identifier, give a time for each file instead (--times)."
     )
 
 # %% ../../nbs/data/01_snapshots.ipynb #c08
@@ -90,7 +93,7 @@ def _aligned(x: Any, t: Any, obs: Any, n: int) -> tuple[Any, pd.DataFrame]:
         return t, pd.DataFrame(index=pd.RangeIndex(n) if cells is None else cells)
     return t, obs.copy()
 
-# %% ../../nbs/data/01_snapshots.ipynb #cf2f99
+# %% ../../nbs/data/01_snapshots.ipynb #4dd121
 class Snapshots:
     """Unpaired samples of a population at two or more times."""
 
@@ -109,10 +112,12 @@ class Snapshots:
         labels: Mapping[Any, str] | None = None,  # what each time is called
         note: str | None = None,  # how the data were read
     ) -> None:
-        self.x = as_points(x, "x").copy()
+        self.x = as_points(dense(x) if sparse.issparse(x) else x, "x").copy()
         _check_parts(self.x.shape, obs, features, loadings)
         t, self.obs = _aligned(x, t, obs, len(self.x))
         read = parse_times(t)
+        if note is None:  # or else they were read before
+            check_sentinels(read.t)
         self.t = read.t
         self.times, counts = np.unique(self.t, return_counts=True)
         _check_times(self.times, counts)
