@@ -128,7 +128,7 @@ def test_an_instruments_clock(tmp_path):
 def test_genes_as_rows(tmp_path, genes, cells):
     x = table(*"abcd").drop(columns="day").to_numpy()
     (turned := pd.DataFrame(x.T, genes, cells)).to_csv(tmp_path / "a.csv")
-    for source in (turned, tmp_path / "a.csv"):
+    for source in (turned, tmp_path / "a.csv", anndata.AnnData(turned)):
         with pytest.raises(ValueError, match="transpose=True"):
             read(source, [0, 0, 1, 1])
         data = read(source, DAYS, transpose=True)
@@ -143,6 +143,11 @@ def test_the_time_as_a_row(tmp_path):
         read(path, "day")
     data = read(path, "day", transpose=True)
     assert np.array_equal(data.t, DAYS) and np.array_equal(data.x, table().iloc[:, :3])
+
+
+def test_a_matrix_of_distances():
+    with pytest.warns(UserWarning, match="symmetric"):
+        read(np.corrcoef(counts()), DAYS)
 
 
 def test_a_long_table():
@@ -184,6 +189,11 @@ def test_measurements_are_kept_and_what_is_derived_is_not():
     data = read(table(*measures, *derived).assign(batch=DAYS % 4 + 0.0))
     assert data.features == measures
     assert all(name in data.note for name in (*derived, "batch"))
+
+
+def test_a_fraction_named_like_an_annotation_is_doubted():
+    with pytest.warns(UserWarning, match="named like annotations: fate_neu"):
+        read(table("CD4", "fate_neu"))
 
 
 def test_a_picture_is_not_taken_silently():

@@ -90,12 +90,12 @@ def find_time(name: object, names: Sequence[Any], what: str = "column") -> int:
         raise ValueError(f"Name the {what} with the times (time=, --time). Choices: {choices}.")
     return usual[0]
 
-# %% ../../nbs/data/04_columns.ipynb #585e1a
+# %% ../../nbs/data/04_columns.ipynb #1fdb2f
 UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)*|\.\.\.\d+|level_\d+|index|row.?names?")
 IDENTIFIER = re.compile(r"(cell.?)?(barcodes?|id|names?)|cells?|obs.names")
 COMPONENT = re.compile(r"(x_)?pca?[ ._-]?\d+")
 PICTURE = re.compile(
-    r"(.*[ ._-])?(wnn)?(umap|t.?sne|draw.graph.fa|fle|spring)([ ._-]?(\d+|[xyz]))?"
+    r"(.*[ ._-])?(wnn)?(umap|t.?sne|draw.graph.fa|(fle|spring)(?=[ ._-]))([ ._-]?(\d+|[xyz]))?"
 )
 _CODE = (
     "id|barcode|batch|cluster|leiden|louvain|replicate|rep|sample|donor|patient|plate|well|lane|clone"
@@ -108,6 +108,7 @@ _DERIVED = re.compile(
     r"|(log1p_)?(n_?(counts?|genes|features?|umis?)([ ._].*)?|total_(counts|features).*)"
     r"|(pct|percent)[ ._](counts|mt|mito|rb|rp|ribo|hb|ercc).*|subsets_.*_(sum|detected|percent)"
     r"|.*(size|norm|scal(e|ing)).?factors?|lib(rary)?.?size|event.?(length|#|number)"
+    r"|umi.?counts?|(seq|sequencing|read).?depth|(mito|mt)[ ._]?(frac|ratio|percent|pct).*"
     rf"|(doublet|scrublet|s|g2m|{_CODE})[ ._](score|prob|bias|confidence).*"
 )
 
@@ -169,7 +170,7 @@ def _numbers(column: pd.Series, decimal: str, place: Callable[[int], str]) -> ND
     result: NDArray[Any] = values
     return result
 
-# %% ../../nbs/data/04_columns.ipynb #4d6dcc
+# %% ../../nbs/data/04_columns.ipynb #38220c
 def _coordinates(columns: dict[int, pd.Series]) -> list[int]:
     """The positions of the columns that are coordinates."""
     names = {j: fold(column.name) for j, column in columns.items()}
@@ -187,6 +188,9 @@ def _coordinates(columns: dict[int, pd.Series]) -> list[int]:
     whole = [j for j in chosen if columns[j].dtype.kind in "iu" and columns[j].nunique() > 1]
     if whole and len(whole) <= len(chosen) / 2:
         _doubt([columns[j].name for j in whole], "whole numbers, taken as coordinates")
+    about = "(fate|lineage|cluster|clone|batch|sample|donor|day|timepoint)s?[ ._-].*"
+    if described := [columns[j].name for j in chosen if re.fullmatch(about, names[j])]:
+        _doubt(described, "fractions, taken as coordinates though they are named like annotations")
     amount = r"[$€£(]?\s*-?\d+[.,]\d+\s*[^\d\s]{0,4}"
     text = [columns[j].dropna().iloc[:100].astype(str) for j in set(free) - set(chosen)]
     if units := [c.name for c in text if len(c) and c.str.fullmatch(amount).mean() > 0.5]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['is_clock', 'doubt_times', 'centred_apart', 'doubt_values', 'doubt_space']
 
-# %% ../../nbs/data/20_doubts.ipynb #efeaaf
+# %% ../../nbs/data/20_doubts.ipynb #9b1808
 import re
 import warnings
 from typing import Any
@@ -16,7 +16,7 @@ from scipy import sparse, special
 
 from ._columns import COMPONENT, PICTURE, Part
 from ._counts import unlogged
-from ._matrices import Matrix
+from ._matrices import Matrix, dense
 from ._times import Times, fold, listing, show
 
 # %% ../../nbs/data/20_doubts.ipynb #ca3be1
@@ -90,7 +90,7 @@ def centred_apart(x: NDArray[Any], t: NDArray[Any]) -> bool:
     spread = sizes @ (means - sizes @ means / len(t)) ** 2 @ (1 / variance)
     return bool(special.chdtr((len(sizes) - 1) * len(variance), spread) < 1e-9)
 
-# %% ../../nbs/data/20_doubts.ipynb #7d3419
+# %% ../../nbs/data/20_doubts.ipynb #e37198
 def _swamping(variance: NDArray[Any], ratio: float) -> NDArray[np.intp]:
     """The few columns, if any, beside which the rest do not count."""
     order = np.argsort(-variance)[: np.count_nonzero(variance)]
@@ -114,6 +114,12 @@ def doubt_values(part: Part, t: NDArray[Any]) -> None:
             f"(--normalize){layers}. For cytometry, pass cofactor=150 (--cofactor 150)."
         )
         return
+    corner = dense(part.x[:50, :50])
+    if n == width > 9 and len(np.unique(corner)) > 2 and np.allclose(corner, corner.T, atol=0):
+        _warn(
+            "The matrix is square and symmetric, like distances or correlations between cells: "
+            "supply the cells' measurements, or an embedding of them."
+        )
     names = part.names or [str(j) for j in range(width)]
     if (
         n < 20

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['pca', 'from_anndata']
 
-# %% ../../nbs/data/05_embeddings.ipynb #9515df
+# %% ../../nbs/data/05_embeddings.ipynb #cd1320
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 
 from ._columns import Options, Part, find, find_time
 from ._counts import totals_of, unlogged
+from ._layouts import check_rows
 from ._matrices import Matrix, dense
-from ._stores import load, matrix_of, opened, stamp
+from ._stores import load, matrix_of, opened, stamp, turned
 from ._times import fold, listing
 from .snapshots import Loadings
 
@@ -132,15 +133,21 @@ def _coordinates(store: Any, part: Part, layer: str | None, options: Options) ->
     if corrected and options.embedding is None and key not in corrected:
         part.note += f"\nA corrected embedding is there too (embedding=): {listing(corrected)}."
 
-# %% ../../nbs/data/05_embeddings.ipynb #806b8b
+# %% ../../nbs/data/05_embeddings.ipynb #ffea71
 def from_anndata(
     source: Any,  # an AnnData or MuData object, or the path of a file of cells
     time: object,  # an obs column; None to look for it, False if there is none
     options: Options,
 ) -> Part:
     """The coordinates, times and annotations of an AnnData object or file."""
+    if options.transpose:
+        if options.layer is not None:
+            raise ValueError("Only X can be transposed: leave out layer=, or pass adata.T.")
+        source = turned(source)
     with opened(source, options.modality) as store:
         obs, modality, layer = load(store["obs"]), store.get("modality"), _layer(store, options)
+        if options.transpose is None and options.features is None:
+            check_rows(pd.DataFrame(0.0, obs.index[:1000], load(store["var"]).index[:100]), None)
         if options.modality is not None and modality is None:
             raise ValueError("There are no modalities in it: leave out modality= (--modality).")
         part = Part(None, obs, place=lambda i: f"cell {obs.index[i]!r} (row {i}, counting from 0)")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Expression', 'measured']
 
-# %% ../../nbs/data/16_expression.ipynb #bf1e16
+# %% ../../nbs/data/16_expression.ipynb #ca12fd
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -21,18 +21,19 @@ from ._columns import Options, find
 from ._counts import depths, log_normalize
 from ._matrices import Matrix, check_size, dense
 from ._sources import as_store, file_name, is_path, kind_of, read_one
-from ._stores import load, matrix_of, opened, stamp
+from ._stores import load, matrix_of, opened, stamp, turned
 from ._times import fold, listing
 from .snapshots import Snapshots
 
-# %% ../../nbs/data/16_expression.ipynb #b7c2cb
+# %% ../../nbs/data/16_expression.ipynb #05fcfd
 class _Source:
     """The genes of one file or object."""
 
     def __init__(self, source: Any, layer: str | None, reading: Mapping[str, Any]) -> None:
         self.source, self.modality = source, reading.get("modality")
         self.target, self.totals = reading.get("total"), dict[Any, Any]()
-        self.cofactor = None if isinstance(source, dict) else reading.get("cofactor")
+        table = isinstance(source, dict) and source.get("transformed")
+        self.cofactor = None if table else reading.get("cofactor")
         self.layers: list[tuple[str | None, NDArray[np.intp]]] = []  # with the columns in use
         tables: list[pd.DataFrame] = []
         with opened(source, self.modality) as store:
@@ -151,7 +152,7 @@ class Expression:
             for here, block in source.blocks(where, rows):
                 yield own[here], block
 
-# %% ../../nbs/data/16_expression.ipynb #e0c94c
+# %% ../../nbs/data/16_expression.ipynb #622f80
 def _match(data: Snapshots, sources: list[_Source]) -> NDArray[np.intp]:
     """The row of each of the data's cells among the sources, end to end."""
     unnamed = all(isinstance(source.obs.index, pd.RangeIndex) for source in sources)
@@ -182,8 +183,9 @@ def _given(source: Any, data: Snapshots) -> list[Any]:
         if kind_of(each) != "anndata":
             time = data.reading.get("time") if data.reading.get("time") in data.obs else False
             sources[k] = as_store(read_one(each, time, options))
-        elif is_path(each):
-            sources[k] = Path(each).expanduser()
+        else:
+            each = Path(each).expanduser() if is_path(each) else each
+            sources[k] = turned(each) if options.transpose else each
     return sources
 
 # %% ../../nbs/data/16_expression.ipynb #4cdbc3

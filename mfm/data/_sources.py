@@ -285,13 +285,13 @@ def _from_excel(path: Path, time: object, options: Options) -> Part:
         parts.append(replace(part, time=[name] * len(part.obs)))
     return join(parts)
 
-# %% ../../nbs/data/19_sources.ipynb #063697
+# %% ../../nbs/data/19_sources.ipynb #3d595e
 _APPLIES = {
     "embedding": ("anndata", "npz"),
     "features": ("anndata", "table", "excel", "fcs", "frame"),
     "layer": ("anndata",),
     "modality": ("anndata",),
-    "transpose": ("table", "excel", "frame", "npz", "array"),
+    "transpose": ("anndata", "table", "excel", "frame", "npz", "array"),
     "sheet": ("excel",),
 }
 
@@ -365,7 +365,7 @@ def _transform(part: Part, options: Options) -> None:
         part.loadings = None
     part.reading["cofactor"] = None if cofactor is None else float(cofactor)
 
-# %% ../../nbs/data/19_sources.ipynb #d37d3b
+# %% ../../nbs/data/19_sources.ipynb #484fb7
 def read_one(source: Any, time: Any, options: Options, title: str = "") -> Part:
     """One checked source, whose errors begin with its name."""
     title, kind = printable(source) if is_path(source) else title, kind_of(source)
@@ -391,8 +391,5 @@ def read_one(source: Any, time: Any, options: Options, title: str = "") -> Part:
 
 def as_store(part: Part) -> dict[str, Any]:
     """A table or an array with the elements of an AnnData."""
-    return {
-        "X": part.x,
-        "obs": part.obs,
-        "var": pd.DataFrame(index=part.names or range(part.x.shape[1])),
-    }
+    var = pd.DataFrame(index=part.names or range(part.x.shape[1]))
+    return {"X": part.x, "obs": part.obs, "var": var, "transformed": True}
