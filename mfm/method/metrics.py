@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['Metric', 'Euclidean', 'LAND', 'RBF']
 
-# %% ../../nbs/method/01_metrics.ipynb #c02
+# %% ../../nbs/method/01_metrics.ipynb #911f7d
 import math
 from collections.abc import Iterator
-from typing import Any, Protocol
+from functools import cache
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -17,9 +18,9 @@ from torch import Tensor
 
 from .._checks import as_points, check_count, check_positive
 
-# %% ../../nbs/method/01_metrics.ipynb #c05
+# %% ../../nbs/method/01_metrics.ipynb #ce1dd3
 class Metric(Protocol):
-    """Maps points (B, d) to the positive diagonal (B, d) of G, differentiably."""
+    """Maps points (B, d) to the diagonal (B, d) of G, or to all of it (B, d, d), differentiably."""
 
     def __call__(self, x: Tensor, /) -> Tensor: ...
 
@@ -30,57 +31,118 @@ class Euclidean:
     def __call__(self, x: Tensor) -> Tensor:
         return torch.ones_like(x)
 
-# %% ../../nbs/method/01_metrics.ipynb #c07
-def _check_query(x: Tensor, dim: int) -> None:
+# %% ../../nbs/method/01_metrics.ipynb #61563e
+def _rows(points: Any) -> Any:
+    """Images and other arrays as one row each."""
+    shape: tuple[int, ...] = getattr(points, "shape", ())
+    return points.reshape(shape[0], math.prod(shape[1:])) if len(shape) > 2 else points
+
+
+def _query(x: Tensor, dim: int) -> Tensor:
     if not isinstance(x, Tensor) or not x.is_floating_point():
         raise ValueError("A metric takes a floating-point torch tensor: use torch.as_tensor(x).")
-    if x.ndim != 2 or x.shape[1] != dim:
+    if x.ndim < 2 or math.prod(x.shape[1:]) != dim:
         raise ValueError(f"This metric takes points of shape (B, {dim}), not {tuple(x.shape)}.")
+    return x if x.ndim == 2 else x.flatten(1)
 
-# %% ../../nbs/method/01_metrics.ipynb #c11
+# %% ../../nbs/method/01_metrics.ipynb #260190
 _BLOCK = 2**22  # the most entries of W held at once
+_LOG2E = math.log2(math.e)
 
 
-def _blocks(z: Tensor, table: Tensor, keys: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield W and F transposed, for one block of the data after another."""
-    query = torch.cat([z, -z.square().sum(1, keepdim=True) / 2, torch.ones_like(z[:, :1])], 1)
-    query *= math.log2(math.e)
-    size = max(1, _BLOCK // max(1, len(z)))
-    for f, k in zip(table.split(size, 1), keys.split(size, 1), strict=True):
-        yield (query @ k).clamp_(min=-50 * math.log2(math.e)).exp2_(), f
+class _Block(NamedTuple):
+    """The data as each product takes them. A constant factor is cheaper here than in every call."""
 
-# %% ../../nbs/method/01_metrics.ipynb #c13
+    keys: Tensor  # (N, d + 2) [Z, -1/2, -|Z|^2 / 2], for the exponent
+    rows: Tensor  # (N, 1 + 2d) [1, -2Z, Z^2], for the gradient
+    table: Tensor  # (2 + 2d, N) F transposed, and a row of zeros: even heights multiply faster
+    head: Tensor  # (1 + d, N) its first rows
+
+
+def _blocks(z: Tensor, data: _Block) -> Iterator[tuple[Tensor, _Block]]:
+    """Yield W transposed, with its data, for one block after another."""
+    query = torch.cat([z, (z * z).sum(1, keepdim=True), z.new_ones(z.shape[0], 1)], 1)
+    query *= _LOG2E
+    size, blocks = max(1, _BLOCK // max(1, z.shape[0])), [data]
+    if size < data.keys.shape[0]:
+        parts = (part.split(size, axis) for part, axis in zip(data, (0, 0, 1, 1), strict=True))
+        blocks = list(map(_Block, *parts))
+    for block in blocks:
+        yield _clamped_product(block.keys, query, -50 * _LOG2E).exp2_(), block
+
+# %% ../../nbs/method/01_metrics.ipynb #f100ee
+@cache
+def _fused_kernels() -> Any:
+    if torch.backends.cpu.get_cpu_capability() != "AVX512":
+        return None
+    a = torch.tensor([[1, -2], [3, 4]], dtype=torch.float32, device="cpu")
+    try:
+        kernels = torch.ops.mkldnn._linear_pointwise
+        clamped = kernels.default(a, a.T, None, "hardtanh", [0.0, 1e30], "")
+        scaled = kernels.binary(a, a, a.T, None, "mul")
+    except (AttributeError, RuntimeError):
+        return None
+    return kernels if clamped.equal((a @ a).relu()) and scaled.equal(a @ a * a) else None
+
+
+def _fuses(a: Tensor, b: Tensor) -> bool:
+    large = a.shape[0] * b.shape[0] >= 2**17 and a.shape[1] > 5
+    suits = large and a.is_cpu and a.dtype == torch.float32 and torch.backends.mkldnn.enabled
+    return bool(suits) and _fused_kernels() is not None
+
+
+def _clamped_product(a: Tensor, b: Tensor, least: float) -> Tensor:
+    if not _fuses(a, b):
+        return (b @ a.T).clamp_(min=least).T
+    product: Tensor = _fused_kernels().default(a, b, None, "hardtanh", [least, 1e30], "")
+    return product
+
+
+def _scaled_product(a: Tensor, b: Tensor, scale: Tensor) -> Tensor:
+    if not (scale.is_contiguous() and _fuses(a, b)):
+        return (b @ a.T).T.mul_(scale)
+    product: Tensor = _fused_kernels().binary(a, scale, b, None, "mul")
+    return product
+
+# %% ../../nbs/method/01_metrics.ipynb #b73cf3
 class _Spread(torch.autograd.Function):
-    """LAND's h in units of sigma, by matrix products in both directions."""
+    """LAND's h, by matrix products in both directions. Inside, points are columns."""
 
     @staticmethod
-    def forward(ctx: Any, z: Tensor, table: Tensor, keys: Tensor) -> Tensor:
-        d, moments = z.shape[1], z.new_zeros(len(table), len(z))
-        for w, f in _blocks(z, table, keys):
-            moments.addmm_(f, w.T)
-        m0, m1, m2 = moments.T.split([1, d, d], 1)
-        ctx.kept = [(w, f)] if f.shape == table.shape else None  # several blocks are recomputed
-        ctx.save_for_backward(z, table, keys, m1 - z * m0)
-        return torch.addcmul(m2, z, z * m0 - 2 * m1)
+    def forward(ctx: Any, x: Tensor, data: _Block, units: tuple[Tensor, ...]) -> Tensor:
+        centre, remainder, sigma, sigma2 = units
+        points = (x - centre).sub_(remainder).div_(sigma).to(sigma2.dtype)
+        (B, d), z = x.shape, points.T.contiguous()
+        moments = z.new_zeros(2 + 2 * d, B)
+        for w, block in _blocks(points, data):
+            moments.addmm_(block.table, w)
+        m0, m1, m2, _ = moments.split_with_sizes([1, d, d, 1])
+        shift = z * m0
+        h = torch.addcmul(m2, z, shift.sub(m1, alpha=2))
+        kept = [(w, block)] if block is data else None  # several blocks are recomputed
+        ctx.saved = z, m1 - shift, h.signbit(), kept, data, sigma, sigma2
+        return h.relu_().mul_(sigma2).T.to(x.dtype)
 
     @staticmethod
-    def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None, None]:
         if torch.is_grad_enabled():
             raise RuntimeError("LAND gives first derivatives only: take differences of those.")
-        z, table, keys, pull = ctx.saved_tensors
-        d, sums = z.shape[1], z.new_zeros(1 + z.shape[1], len(z))
-        factors = torch.cat([(g * z * z).sum(1, keepdim=True), -2 * g * z, g], 1)
-        for w, f in ctx.kept or _blocks(z, table, keys):
-            sums.addmm_(f[: 1 + d], (factors @ f).mul_(w).T)
-        return sums[1:].T - z * sums[:1].T - 2 * g * pull, None, None
+        z, pull, clamped, kept, data, sigma, sigma2 = ctx.saved
+        g = torch.mul(slope.T.to(z.dtype), sigma2, out=torch.empty_like(z)).masked_fill_(clamped, 0)
+        (d, B), gz = z.shape, g * z
+        factors, sums = torch.cat([(gz * z).sum(0, keepdim=True), gz, g]).T, z.new_zeros(1 + d, B)
+        for w, block in kept or _blocks(z.T.contiguous(), data):
+            sums.addmm_(block.head, _scaled_product(block.rows, factors, w))
+        s0, s1 = sums.split_with_sizes([1, d])
+        return s1.sub_(z * s0).sub_(g * pull, alpha=2).T.to(slope.dtype).div_(sigma), None, None
 
-# %% ../../nbs/method/01_metrics.ipynb #c15
+# %% ../../nbs/method/01_metrics.ipynb #e2b2aa
 class LAND:
     """The locally adaptive diagonal metric of a point cloud."""
 
     def __init__(
         self,
-        points: ArrayLike | Tensor,  # (N, d) data
+        points: ArrayLike | Tensor,  # (N, d) data; images count as flattened
         sigma: float = 0.125,  # the kernel's width, in the data's units
         eps: float = 1e-3,  # the floor under h, in the data's units squared
         power: float = 1.0,
@@ -90,33 +152,46 @@ class LAND:
         for name, value in {"sigma": sigma, "eps": eps, "power": power}.items():
             check_positive(name, value)
         self.sigma, self.eps, self.power = sigma, eps, power
-        data = torch.tensor(as_points(points, "points"), dtype=torch.float64)
+        data = torch.tensor(as_points(_rows(points), "points"), dtype=torch.float64)
         self._centre = data.mean(0)
         z = (data - self._centre).T / sigma
         ones, norms = torch.ones_like(z[:1]), z.square().sum(0, keepdim=True)
         self._table = torch.cat([ones, z, z * z])
-        self._keys = torch.cat([z, ones, _log_weights(weights, len(data)) - norms / 2])
+        self._keys = torch.cat([z, -ones / 2, _log_weights(weights, len(data)) - norms / 2])
         self._wide = bool(norms.mean() > 1e3 or norms.max() > 1e4)
-        self._copies: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+        self._copies: dict[tuple[torch.device, torch.dtype], tuple[_Block, tuple[Tensor, ...]]] = {}
+
+    def _like(self, x: Tensor) -> tuple[_Block, tuple[Tensor, ...]]:
+        """The data, and their centre and scale, in the precision and on the device of x."""
+        if (key := (x.device, x.dtype)) not in self._copies:
+            dtype = torch.float64 if self._wide and x.device.type != "mps" else x.dtype
+            ones, z, squares = self._table.tensor_split([1, 1 + len(self._centre)])
+            rows, table = torch.cat([ones, -2 * z, squares]).T, torch.cat([self._table, 0 * ones])
+            keys, rows, table = (
+                t.to(x.device, dtype).contiguous() for t in (self._keys.T, rows, table)
+            )
+            units = (
+                *_split(self._centre, x),
+                x.new_tensor(self.sigma),
+                keys.new_tensor(self.sigma**2),
+            )
+            self._copies[key] = _Block(keys, rows, table, table[: 1 + len(z)]), units
+        return self._copies[key]
 
     def h(self, x: Tensor) -> Tensor:
         """The kernel-weighted spread of the data about each point, (B, d)."""
-        _check_query(x, len(self._centre))
-        z = _centred(x, self._centre) / self.sigma
-        z = z.double() if self._wide and x.device.type != "mps" else z
-        if (key := (z.device, z.dtype)) not in self._copies:
-            self._copies[key] = [self._table.to(z).contiguous(), self._keys.to(z).contiguous()]
-        spread: Tensor = _Spread.apply(z, *self._copies[key])  # type: ignore[no-untyped-call]
-        return (self.sigma**2 * spread.clamp(min=0)).to(x.dtype)
+        rows = _query(x, self._centre.shape[0])
+        h: Tensor = _Spread.apply(rows, *self._like(x))  # type: ignore[no-untyped-call]
+        return h if x.ndim == 2 else h.reshape(x.shape)
 
     def __call__(self, x: Tensor) -> Tensor:
         return (self.h(x) + self.eps).pow(-self.power)
 
-# %% ../../nbs/method/01_metrics.ipynb #c16
-def _centred(x: Tensor, centre: Tensor) -> Tensor:
-    """x - centre in x's precision, losing none of the double-precision centre."""
+# %% ../../nbs/method/01_metrics.ipynb #55f374
+def _split(centre: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Two terms in x's precision, which together lose none of the double-precision centre."""
     coarse = centre.to(x.dtype)
-    return (x - coarse.to(x.device)) - (centre - coarse).to(x)
+    return coarse.to(x.device), (centre - coarse).to(x)
 
 
 def _log_weights(weights: ArrayLike | Tensor | None, n: int) -> Tensor:
@@ -144,13 +219,13 @@ def _positive_weights(bumps: NDArray[Any], floor: float = 1e-4) -> NDArray[Any]:
     excess, _ = nnls(bumps / norms, 1 - floor * bumps.sum(1), maxiter=100 * bumps.shape[1])
     return np.asarray(floor + excess / norms)
 
-# %% ../../nbs/method/01_metrics.ipynb #c25
+# %% ../../nbs/method/01_metrics.ipynb #d13899
 class RBF:
     """An isotropic metric from Gaussian bumps on clusters of the data."""
 
     def __init__(
         self,
-        points: ArrayLike | Tensor,  # (N, d) data
+        points: ArrayLike | Tensor,  # (N, d) data; images count as flattened
         centres: int = 150,  # the number of clusters, at most one for each distinct point
         kappa: float = 1.5,  # the bumps' width, relative to their clusters'
         eps: float | None = None,  # by default the authors' rule, (1 - fitting error) / 2.75
@@ -166,7 +241,7 @@ class RBF:
             "power": power,
         }.items():
             check_positive(name, value)
-        data = as_points(points, "points").astype(np.float64)
+        data = as_points(_rows(points), "points").astype(np.float64)
         centre, self._unit = data.mean(0), float(np.sqrt(data.var(0).mean())) or 1.0
         z = (data - centre) / self._unit
         means, variance = _clusters(z, _labels(z, labels, centres, seed))
@@ -179,17 +254,21 @@ class RBF:
         self.power = power
 
     def _bumps(self, x: Tensor) -> Tensor:
-        z, c = _centred(x, self._centre) / self._unit, self._means.to(x)
+        coarse, fine = _split(self._centre, x)
+        z, c = (x - coarse - fine) / self._unit, self._means.to(x)
         squares = z.square().sum(1, keepdim=True) - 2 * z @ c.T + c.square().sum(1)
         return (-self._lambda.to(x) / 2 * squares).clamp(-50, 0).exp()
 
+    def _height(self, x: Tensor) -> Tensor:
+        h = self._bumps(_query(x, len(self._centre))) @ self.weights.to(x)
+        return h.view(len(x), *[1] * (x.ndim - 1))
+
     def h(self, x: Tensor) -> Tensor:
         """Close to 1 on the data and to 0 far from them, (B, d)."""
-        _check_query(x, len(self._centre))
-        return (self._bumps(x) @ self.weights.to(x))[:, None].expand_as(x)
+        return self._height(x).expand_as(x)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return (self.h(x)[:, :1] + self.eps).pow(-self.power).expand_as(x)
+        return (self._height(x) + self.eps).pow(-self.power).expand_as(x)
 
 # %% ../../nbs/method/01_metrics.ipynb #c26
 def _labels(z: NDArray[Any], given: ArrayLike | None, centres: int, seed: int) -> NDArray[Any]:
