@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/api.ipynb #1915e2
+# %% ../nbs/api.ipynb #bcf019
 from importlib import import_module as _import
 from typing import TYPE_CHECKING, Any
 
@@ -32,11 +32,13 @@ if TYPE_CHECKING:
     from mfm.flow import recipes as recipes
     from mfm.flow.model import MetricFlow as MetricFlow, load as load
     from mfm.flow.recipes import Recipe as Recipe
+    from mfm.method.full_metrics import Pullback as Pullback
     from mfm.method.geodesics import geodesic as geodesic
+    from mfm.method.matcher import MetricFlowMatcher as MetricFlowMatcher
     from mfm.method.metrics import LAND as LAND, RBF as RBF, Euclidean as Euclidean
     from mfm.method.training import Schedule as Schedule
 
-# %% ../nbs/api.ipynb #15b8d7
+# %% ../nbs/api.ipynb #6da140
 _HOMES = {
     "read": "data.readers",
     "Snapshots": "data.snapshots",
@@ -44,9 +46,11 @@ _HOMES = {
     "load": "flow.model",
     "Recipe": "flow.recipes",
     "Schedule": "method.training",
+    "MetricFlowMatcher": "method.matcher",
     "LAND": "method.metrics",
     "RBF": "method.metrics",
     "Euclidean": "method.metrics",
+    "Pullback": "method.full_metrics",
     "geodesic": "method.geodesics",
     "wasserstein": "analysis.distances",
     "energy_distance": "analysis.distances",

@@ -1,14 +1,31 @@
-"""The reference page: each public name's signature, with its comments, and its docstring."""
+"""The reference page: each public name's signature, with its comments, docstring and example."""
 
 import ast
+import builtins
 import dataclasses
 import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from importlib import import_module
 from typing import Any
 
+import nbformat
+from notebooks import NBS, directives
+
 import mfm
+
+PIECES = {  # the modules of mfm.method, and what they offer for a method of one's own
+    "couplings": ["Coupling", "couple", "optimal", "independent", "Entropic"],
+    "interpolants": ["Interpolant"],
+    "geodesic_loss": ["geodesic_loss"],
+    "matching_loss": ["matching_loss"],
+    "networks": ["Correction", "VectorField"],
+    "training": ["train"],
+    "integration": ["integrate"],
+    "full_metrics": ["QuadraticForm"],
+}
 
 
 def _code(text: str) -> str:
@@ -98,19 +115,63 @@ def _members(cls: type) -> Iterator[str]:
             yield from (f"#### `{title}`", _code(signature(function, name)), _doc(function))
 
 
+def _whole(source: str, imports: str) -> str:
+    """The example, after the imports that it needs. It may not lean on another example."""
+    nodes = list(ast.walk(ast.parse(source)))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)} | set(vars(builtins))
+    bound |= {getattr(node, key, None) for node in nodes for key in ("name", "arg")}
+    needed, lines = {node.id for node in names} - bound, []
+    for line in ast.parse(imports).body:
+        line.names = [alias for alias in line.names if (alias.asname or alias.name) in needed]
+        needed -= {alias.asname or alias.name for alias in line.names}
+        lines += [ast.unparse(line)] * bool(line.names)
+    if needed:
+        raise ValueError(f"An example in nbs/api.ipynb does not define {sorted(needed)}.")
+    return "\n".join([*lines, "", source])
+
+
+@cache
+def _examples() -> dict[str, str]:
+    """For each name, its example with the stored output, or the name that shares it."""
+    found, imports = {}, ""
+    for cell in nbformat.read(NBS / "api.ipynb", as_version=4).cells:
+        marks, source = directives(cell.source)
+        if marks.get("example") == "imports":
+            imports = f"{source}\nimport mfm"
+        elif "example" in marks:
+            first, *others = marks["example"].split()
+            output = "".join(part.text for part in cell.outputs if part.get("name") == "stdout")
+            code = _code(_whole(source, imports))
+            found[first] = f"(example-{first})=\n{code}\n\n```text\n{output}```"
+            found |= dict.fromkeys(others, f"See [the example of `{first}`](#example-{first}).")
+    return found
+
+
 def entry(item: Any, name: str) -> Iterator[str]:
     yield f"### `{name}`"
+    main = re.fullmatch(r"mfm\.(?:method\.\w+\.)?(\w+)", name)
+    example = _examples().get(main[1], "") if main else ""
     if inspect.isclass(item):
         if dataclasses.is_dataclass(item) or issubclass(item, tuple):
             yield _code(fields(item, name))
         else:
             written = inspect.isfunction(vars(item).get("__init__"))
             yield _code(signature(item.__init__, name) if written else f"{name}()")
-        yield from (_doc(item), _attributes(item), _page(item), *_members(item))
+        yield from (_doc(item), _attributes(item), _page(item), example, *_members(item))
     elif inspect.isfunction(function := inspect.unwrap(item)):
-        yield from (_code(signature(function, name)), _doc(function), _page(function))
+        yield from (_code(signature(function, name)), _doc(function), _page(function), example)
     else:
         yield _code(f"{name} = {_value(item)}")
+
+
+def pieces() -> Iterator[str]:
+    yield "## `mfm.method`"
+    yield "The method's pieces, on tensors. [Its first page](/method/00_overview.ipynb) joins them."
+    for home, names in PIECES.items():
+        module = import_module(f"mfm.method.{home}")
+        for name in names:
+            yield from entry(getattr(module, name), f"{module.__name__}.{name}")
 
 
 def section(module: Any, missing: Callable[[str], None]) -> Iterator[str]:
@@ -131,6 +192,8 @@ def section(module: Any, missing: Callable[[str], None]) -> Iterator[str]:
             inner.append(item)
         elif not name.startswith("_"):
             yield from entry(item, f"{module.__name__}.{name}")
+    if module is mfm:
+        yield from pieces()
     for item in inner:
         yield from section(item, missing)
 

@@ -78,7 +78,7 @@ def draw(n: int, size: int, generator: Generator, weights: Tensor | None = None)
     chosen = order[torch.searchsorted(ends / ends[-1], marks)]
     return chosen[torch.randperm(size, generator=generator)]
 
-# %% ../../nbs/method/07_couplings.ipynb #c19
+# %% ../../nbs/method/07_couplings.ipynb #c626a9
 def couple(
     x0: Tensor,  # (n0, d)
     x1: Tensor,  # (n1, d)
@@ -93,18 +93,20 @@ def couple(
     size = -(-pairs // batch) * batch
     i, j = draw(len(x0), size, generator, weights), draw(len(x1), size, generator)
     partners = [
-        b[_checked(coupling(x0[a], x1[b], generator), batch)]
+        b[partners_of(x0[a], x1[b], coupling, generator)]
         for a, b in zip(i.split(batch), j.split(batch), strict=True)
     ]
     return i, torch.cat(partners)
 
-# %% ../../nbs/method/07_couplings.ipynb #c20
-def _checked(partners: Tensor, n: int) -> Tensor:
-    found = torch.as_tensor(partners).cpu()
+# %% ../../nbs/method/07_couplings.ipynb #dade2f
+def partners_of(x0: Tensor, x1: Tensor, coupling: Coupling, generator: Generator) -> Tensor:
+    """What the coupling returns, if that is a partner for each point."""
+    found, n = coupling(x0, x1, generator), len(x0)
+    found = torch.empty(0) if isinstance(found, tuple) else torch.as_tensor(found).cpu()
     whole = found.dtype in (torch.int32, torch.int64)
     if not whole or found.shape != (n,) or found.min() < 0 or found.max() >= n:
         raise ValueError(f"A coupling must return {n} integer indices into x1, one for each of x0.")
     return found
 
-
+# %% ../../nbs/method/07_couplings.ipynb #7a039b
 COUPLINGS: dict[str, Coupling] = {"ot": optimal, "independent": independent, "entropic": Entropic()}

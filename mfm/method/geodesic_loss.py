@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['geodesic_loss']
 
-# %% ../../nbs/method/11_geodesic_loss.ipynb #c02
+# %% ../../nbs/method/11_geodesic_loss.ipynb #63b459
 from torch import Tensor
 
+from .full_metrics import squared_speed
 from .interpolants import Interpolant
 from .metrics import Metric
 
-# %% ../../nbs/method/11_geodesic_loss.ipynb #c04
+# %% ../../nbs/method/11_geodesic_loss.ipynb #35bcf4
 def geodesic_loss(
     path: Interpolant,
     metric: Metric,
@@ -22,5 +23,4 @@ def geodesic_loss(
 ) -> Tensor:
     """The mean energy of the paths."""
     x_t, dx_t = path(x0, x1, t)
-    cost: Tensor = dx_t.square() * metric(x_t + noise)
-    return cost.flatten(1).sum(1).mean()
+    return squared_speed(metric, x_t + noise, dx_t).mean()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['energy', 'length', 'geodesic']
 
-# %% ../../nbs/method/02_geodesics.ipynb #c02
+# %% ../../nbs/method/02_geodesics.ipynb #7da33c
 from typing import Any
 
 import numpy as np
@@ -19,27 +19,27 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from .._checks import as_points, check_count
+from mfm.method.full_metrics import (
+    QuadraticForm,
+    check_callable,
+    checked_matrix,
+    checked_speed,
+    diagonal,
+    is_form,
+    quadratic,
+)
 from .metrics import Metric
 
-# %% ../../nbs/method/02_geodesics.ipynb #c05
-def _read(metric: Metric, x: Tensor) -> Tensor:
-    """The metric at points of any leading shape, or an error if what it returns is no metric."""
-    points = x.flatten(0, -2)
-    g = metric(points)
-    if not isinstance(g, Tensor) or g.shape != points.shape:
-        given = f"{type(g).__name__} {tuple(getattr(g, 'shape', ()))}"
-        raise ValueError(
-            f"The metric must return a tensor of its input's shape, {tuple(points.shape)}: the "
-            f"diagonal of G at each point. It gave {given}."
-        )
-    if (bad := ~((g > 0) & g.isfinite()).all(1)).any():
-        raise ValueError(
-            f"The metric must be positive and finite, but is {g[bad][0].tolist()} at "
-            f"{points[bad][0].tolist()}. Clamp it, or keep the path and nodes where it is defined."
-        )
-    if points.requires_grad and not g.requires_grad and (g != g[0]).any():
-        raise ValueError("The metric must be differentiable: compute it in torch, without detach.")
-    return g.reshape(x.shape)
+# %% ../../nbs/method/02_geodesics.ipynb #45932a
+def _in_double(metric: Metric, like: Tensor) -> Metric:
+    """The metric for doubles on the CPU, called in the precision and on the device of `like`."""
+
+    def there(x: Tensor) -> Tensor:
+        return x.to(like.dtype).to(like.device)
+
+    if is_form(metric):
+        return QuadraticForm(lambda x, v: checked_speed(metric, there(x), there(v)).cpu().double())
+    return lambda x: checked_matrix(metric, there(x)).cpu().double()
 
 
 def _check_path(path: Tensor) -> None:
@@ -56,12 +56,20 @@ def _halved(path: Tensor) -> Tensor:
     middles = (path[:-1] + path[1:]) / 2
     return torch.cat([torch.stack([path[:-1], middles], 1).flatten(0, 1), path[-1:]])
 
-# %% ../../nbs/method/02_geodesics.ipynb #c07
+# %% ../../nbs/method/02_geodesics.ipynb #a1e37d
 def _squared_speeds(metric: Metric, path: Tensor) -> Tensor:
     """s squared at the start, middle and end of each segment, (3, n, ...)."""
     _check_path(path)
-    g, velocity = _read(metric, _halved(path)), path.diff(dim=0) * (len(path) - 1)
-    return (torch.stack([g[:-1:2], g[1::2], g[2::2]]) * velocity.square()).sum(-1)
+    x, step = _halved(path), path.diff(dim=0) * (len(path) - 1)
+    v = step.expand(3, *step.shape).flatten(0, -2)
+
+    def thrice(at: Tensor) -> Tensor:
+        return torch.cat([at[:-1:2], at[1::2], at[2::2]]).flatten(0, path.ndim - 2)
+
+    if is_form(metric):  # it has no matrix for two segments to share
+        return checked_speed(metric, thrice(x), v).view(3, *step.shape[:-1])
+    g = checked_matrix(metric, x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+    return quadratic(thrice(g), v).view(3, *step.shape[:-1])
 
 # %% ../../nbs/method/02_geodesics.ipynb #c08
 def _simpson(f: Tensor) -> Tensor:
@@ -135,11 +143,11 @@ def _moved(path: Tensor, give: Tensor, z: Tensor) -> Tensor:
     change = change - change.sum(0) * give.square() / give.square().sum(0)
     return torch.cat([path[:1], path[1:-1] + change.cumsum(0)[:-1], path[-1:]])
 
-# %% ../../nbs/method/02_geodesics.ipynb #c23
+# %% ../../nbs/method/02_geodesics.ipynb #30cf09
 def _polished(metric: Metric, path: Tensor, iterations: int) -> Tensor:
     """The local minimum of the energy that lies downhill from the path."""
     n, initial = len(path) - 1, energy(metric, path)
-    give = (initial / _read(metric, (path[:-1] + path[1:]) / 2)).sqrt() / n  # z has no units
+    give = (initial / diagonal(metric, (path[:-1] + path[1:]) / 2)).sqrt() / n  # z has no units
 
     @torch.enable_grad()
     def objective(values: NDArray[Any]) -> tuple[float, NDArray[Any]]:
@@ -191,7 +199,7 @@ def _points(x: Any, name: str, dim: int | None = None) -> Tensor:
         x = x[None] if isinstance(x, Tensor | np.ndarray) else [x]
     return torch.from_numpy(np.array(as_points(x, name, dim), dtype=np.float64))
 
-# %% ../../nbs/method/02_geodesics.ipynb #c28
+# %% ../../nbs/method/02_geodesics.ipynb #1aef86
 @torch.inference_mode(False)
 @torch.no_grad()
 def geodesic(
@@ -211,16 +219,10 @@ def geodesic(
         "iterations": iterations,
     }.items():
         check_count(name, count)
-    if not callable(metric) or isinstance(metric, type):
-        raise ValueError(
-            f"metric must be a function of points, such as LAND(data), not {metric!r}."
-        )
+    check_callable(metric)
     starts, ends = _ends(x0, x1)
     like = x0 if isinstance(x0, Tensor) and x0.is_floating_point() else starts
-
-    def g(x: Tensor) -> Tensor:
-        return _read(metric, x.to(like)).cpu().double()
-
+    g = _in_double(metric, like)
     others = (
         _default_nodes(starts, ends) if nodes is None else _points(nodes, "nodes", starts.shape[1])
     )

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['FIXED', 'ADAPTIVE', 'integrate']
 
-# %% ../../nbs/method/17_integration.ipynb #c02
+# %% ../../nbs/method/17_integration.ipynb #6a1969
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -16,7 +17,7 @@ from torchdiffeq import odeint
 
 from .._checks import check_choice, check_count
 
-# %% ../../nbs/method/17_integration.ipynb #c05
+# %% ../../nbs/method/17_integration.ipynb #b1fb78
 FIXED, ADAPTIVE = ("euler", "midpoint", "rk4"), ("dopri5", "dopri8")
 
 
@@ -40,7 +41,7 @@ def integrate(
     def velocity(t: Tensor, y: Tensor) -> Tensor:
         return field(t.to(y.dtype).expand(len(y)), y)
 
-    states = [x]
+    solve, states = partial(odeint, method=solver, rtol=tolerance, atol=tolerance), [x]
     for start, end in pairwise(times):
         ends = torch.tensor([start, end], dtype=precision, device=x.device)
         options: dict[str, object] = {"dtype": precision, "step_t": ends[1:]}  # no overshoot
@@ -51,14 +52,13 @@ def integrate(
                     t[0], t[1], n + 1, dtype=t.dtype, device=t.device
                 )
             }
-        solution = odeint(
-            velocity,
-            states[-1],
-            ends,
-            method=solver,
-            rtol=tolerance,
-            atol=tolerance,
-            options=options,
-        )
-        states.append(solution[-1])
+        try:
+            states.append(solve(velocity, states[-1], ends, options=options)[-1])
+        except AssertionError as error:  # how torchdiffeq's adaptive solvers give up
+            if not str(error).startswith(("underflow in dt", "non-finite", "max_num_steps")):
+                raise
+            raise ValueError(
+                f"The flow diverges: {solver} found no step small enough to follow it. "
+                "Stay closer to the fitted data and times."
+            ) from None
     return torch.stack(states)

@@ -5,17 +5,34 @@
 # %% auto #0
 __all__ = ['Interpolant']
 
-# %% ../../nbs/method/09_interpolants.ipynb #c02
+# %% ../../nbs/method/09_interpolants.ipynb #27d8e0
+import re
 from collections.abc import Callable
 from threading import RLock
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
-# %% ../../nbs/method/09_interpolants.ipynb #c03
+# %% ../../nbs/method/09_interpolants.ipynb #abae07
 _FORWARD_MODE = RLock()  # torch keeps one forward-mode state for all threads
 
-# %% ../../nbs/method/09_interpolants.ipynb #c06
+
+def with_derivative(f: Callable[[Tensor], Tensor], x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """f(x) and its derivative along v. Of the attention kernels, only the plain one has that."""
+    try:
+        with _FORWARD_MODE, sdpa_kernel(SDPBackend.MATH):
+            y, dy, *_ = torch.func.jvp(f, (x.contiguous(),), (v.contiguous(),))
+    except RuntimeError as error:
+        if not re.search("forward.(mode )?AD|functorch|function transform|jvp", str(error)):
+            raise
+        raise ValueError(
+            "The network has a layer that torch cannot differentiate in forward mode. Use group "
+            f"norm for batch norm, and no checkpointing or hand-written gradients. ({error})"
+        ) from error
+    return y, dy
+
+# %% ../../nbs/method/09_interpolants.ipynb #edcac0
 class Interpolant(nn.Module):
     """Paths between paired points: bent by `phi`, or straight without it."""
 
@@ -37,10 +54,9 @@ class Interpolant(nn.Module):
         u = fraction.view(shape)
         x_t, dx_t = (1 - u) * x0 + u * x1, x1 - x0
         if (net := self.phi) is not None:
-            with _FORWARD_MODE:
-                phi, dphi, *_ = torch.func.jvp(
-                    lambda s: net(s, x0, x1), (fraction.contiguous(),), (torch.ones_like(fraction),)
-                )
+            phi, dphi = with_derivative(
+                lambda s: net(s, x0, x1), fraction, torch.ones_like(fraction)
+            )
             x_t = x_t + 2 * u * (1 - u) * phi
             dx_t = dx_t + 2 * (1 - 2 * u) * phi + 2 * u * (1 - u) * dphi
         return x_t, dx_t / span.to(x0.dtype).view(shape)

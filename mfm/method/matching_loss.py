@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['matching_loss']
 
-# %% ../../nbs/method/14_matching_loss.ipynb #c02
+# %% ../../nbs/method/14_matching_loss.ipynb #2249c6
 from collections.abc import Callable
 
 from torch import Tensor
 
+from .full_metrics import squared_speed
 from .metrics import Metric
 
-# %% ../../nbs/method/14_matching_loss.ipynb #c04
+# %% ../../nbs/method/14_matching_loss.ipynb #9114df
 def matching_loss(
     field: Callable[[Tensor, Tensor], Tensor],  # v(t, x)
     t: Tensor,  # (B,)
@@ -22,5 +23,7 @@ def matching_loss(
 ) -> Tensor:
     """The mean squared error between the field and the paths' velocities."""
     x_t, dx_t = x_t.detach(), dx_t.detach()
-    error = (field(t, x_t) - dx_t).square()
-    return (error if metric is None else error * metric(x_t)).flatten(1).sum(1).mean()
+    error = field(t, x_t) - dx_t
+    if metric is None:
+        return error.square().flatten(1).sum(1).mean()
+    return squared_speed(metric, x_t, error).mean()

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Schedule', 'Check', 'DivergenceError', 'Run', 'train']
 
-# %% ../../nbs/method/16_training.ipynb #c02
+# %% ../../nbs/method/16_training.ipynb #0cebb2
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -132,13 +133,29 @@ def _swap_average(run: Run) -> None:
         w.copy_(mean)
         mean.copy_(kept)
 
-# %% ../../nbs/method/16_training.ipynb #c11
+# %% ../../nbs/method/16_training.ipynb #ca36ff
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed torch's own random state for a while."""
+    other = None if device is None or device.type == "cpu" else torch.get_device_module(device)
+    before = torch.get_rng_state(), other and other.get_rng_state(device)
+    try:
+        torch.default_generator.manual_seed(seed)
+        if other:
+            other.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        yield
+    finally:
+        torch.set_rng_state(before[0])
+        if other:
+            other.set_rng_state(before[1], device)
+
+# %% ../../nbs/method/16_training.ipynb #0f5394
 def _descend(run: Run, loss: Callable[[Generator], Tensor], step: int, parallel: bool) -> Tensor:
     schedule, group = run.schedule, run.optimiser.param_groups[0]
     group["lr"] = schedule.rate(step)
     run.optimiser.zero_grad()
     value = loss(run.generator)
-    value.backward()
+    value.backward(inputs=[w for w in group["params"] if w.requires_grad])  # not a metric's own
     if parallel:
         _distributed.average_gradients(group["params"])
     if schedule.clip is not None:
