@@ -4,8 +4,10 @@ import json
 import os
 import shutil
 import signal
+import struct
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,6 +23,7 @@ from sklearn.datasets import load_digits
 from mfm.cli import main
 from mfm.flow.checkpoints import Checkpoint
 from mfm.images import Autoencoder, Translator, load, read_images, score_images
+from mfm.images.scores import _fid
 from mfm.method.training import Schedule, train
 
 FIXTURES = Path(__file__).parent / "fixtures" / "images_v1"
@@ -250,7 +253,9 @@ def torchmetrics(monkeypatch):
     def metric(name, value):
         def make(**options):
             seen[name] = batches = []
-            made = SimpleNamespace(compute=lambda: torch.tensor(value), to=lambda device: made)
+            seen.update(options)
+            made = SimpleNamespace(compute=lambda: torch.tensor(value))
+            made.to = lambda device: seen.update(device=device) or made
             made.update = lambda *images, **flags: batches.append((*images, *flags.values()))
             return made
 
@@ -278,6 +283,19 @@ def test_fid_and_lpips_get_the_right_images_in_the_right_range(here, torchmetric
     assert (fid[True] == 51).all() and (fid[False] == 255).all()
     [(source, result)] = seen["LearnedPerceptualImagePatchSimilarity"]
     assert source.shape == (3, 3, 32, 32) and (source == -1).all() and (result == 1).all()
+    assert seen["net_type"] == "vgg"
+
+
+def test_the_command_selects_the_network_of_lpips(here, torchmetrics):
+    assert mfm(f"{TRAIN} size=32 --metric euclidean -o large.mfm") == 0
+    assert mfm("translate score large.mfm zeros ones --download --lpips alex -q") == 0
+    assert torchmetrics[0]["net_type"] == "alex"
+
+
+def test_fid_leaves_a_device_without_double_precision(torchmetrics):
+    images = np.zeros((2, 8, 8, 3), np.uint8)
+    assert _fid(images, images, torch.device("mps")) == 40
+    assert torchmetrics[0]["device"].type == "cpu"
 
 
 def test_fid_and_lpips_wait_for_their_weights(here, torchmetrics, monkeypatch):
@@ -286,6 +304,13 @@ def test_fid_and_lpips_wait_for_their_weights(here, torchmetrics, monkeypatch):
 
     (cache := here / "torch" / "hub" / "checkpoints").mkdir(parents=True)
     (cache / "alexnet-owt-7be5be79.pth").touch()
+    with pytest.warns(UserWarning, match="lpips='alex'"):
+        assert "LPIPS" not in score()
+    assert "LPIPS" in score(lpips="alex") and seen["net_type"] == "alex"
+    with pytest.raises(ValueError, match="vgg, alex"):
+        score(lpips="squeeze")
+
+    (cache / "vgg16-397923af.pth").touch()
     assert set(score()) == {"latent_frechet", "latent_similarity", "LPIPS"}
 
     monkeypatch.setitem(sys.modules, "torchvision", None)
@@ -293,6 +318,54 @@ def test_fid_and_lpips_wait_for_their_weights(here, torchmetrics, monkeypatch):
         assert "LPIPS" not in score()
     with pytest.raises(ImportError, match="fid extra"):
         score(download=True)
+
+
+def test_an_empty_folder_is_filled_where_it_cannot_be_replaced(here, monkeypatch):
+    def as_on_windows(source, target, replace=os.replace):
+        if os.path.isdir(target):
+            raise PermissionError(target)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    Path("own").mkdir()
+    assert mfm("translate autoencoder zeros -o own --size 8 --steps 1 -q") == 0
+    assert Autoencoder("own").channels == 3
+
+
+CAPPED = """
+import resource, numpy as np, pytest
+from mfm.cli import main
+from mfm.images import load, read_images
+
+model = load("model.mfm", progress=False)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**28,) * 2)
+many = np.broadcast_to(np.uint8(0), (10**8, 8, 8, 1))
+for call in (
+    lambda: read_images("13000.png", 8),
+    lambda: read_images("100000.png", 8),
+    lambda: read_images("zeros", 10**5),
+    lambda: read_images(many, 1),
+    lambda: read_images(many[:90_000], 256),
+    lambda: model.trajectory(many[:2000], np.linspace(0, 1, 10_000)),
+):
+    with pytest.raises(ValueError, match="above the limit"):
+        call()
+assert main("translate apply model.mfm zeros -o out --frames 1000000000".split()) == 1
+assert read_images("zeros", 256).shape == (20, 256, 256, 3)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
+def test_too_much_is_refused_before_memory_is_taken(here):
+    for side in (13_000, 100_000):  # a small PNG whose header declares a large one
+        data = bytearray(Path("zeros/01.png").read_bytes())
+        data[16:24] = struct.pack(">II", side, side)
+        data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
+        Path(f"{side}.png").write_bytes(data)
+    run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
+    assert run.returncode == 0 and "above the limit" in run.stderr, run.stderr
+    assert not Path("out").exists()
 
 
 def test_a_single_image_a_class_is_enough_to_run(trained):

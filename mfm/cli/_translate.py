@@ -52,7 +52,7 @@ def _action(actions: Any, name: str, summary: str, example: str) -> Any:
         )
     return add
 
-# %% ../../nbs/cli/03_translate.ipynb #c06
+# %% ../../nbs/cli/03_translate.ipynb #3f1f7e
 def _add_train(actions: Any) -> None:
     add = _action(
         actions,
@@ -116,6 +116,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("source", metavar="SOURCE", help="a folder of images to translate")
     add("target", metavar="TARGET", help="a folder of real images of the target class")
+    add("--lpips", choices=["vgg", "alex"], default="vgg", help="its network (default: vgg)")
 
     add = _action(actions, "autoencoder", "train a small autoencoder", "dogs/ cats/ -o vae")
     add("images", nargs="+", metavar="IMAGES", help="folders or files, of both classes")
@@ -176,7 +177,7 @@ def _train(args: argparse.Namespace) -> None:
         model.save(output)
         _say(args, f"Trained on {len(source)} and {len(target)} images, and wrote {output}.")
 
-# %% ../../nbs/cli/03_translate.ipynb #c10
+# %% ../../nbs/cli/03_translate.ipynb #aa7192
 def _destinations(files: list[Path], folder: Path, overwrite: bool) -> list[Path]:
     stems = Counter(file.stem.casefold() for file in files)
     names = [
@@ -212,11 +213,12 @@ def _apply(args: argparse.Namespace) -> None:
     import numpy as np
 
     from mfm._checks import atomic, check_count, require
-    from mfm.images.folders import image_files
+    from mfm.images.folders import check_room, image_files
 
     check_count("--frames", args.frames)
     files, folder = image_files(args.images), Path(args.output).expanduser()
     paths, model = _destinations(files, folder, args.overwrite), _load(args)
+    check_room(args.frames * len(files), model.recipe.size, model.autoencoder.channels)
     folder.mkdir(parents=True, exist_ok=True)
     frames = model.trajectory(files, np.linspace(0, 1, args.frames) if args.frames > 1 else [1])
     for path, stages in zip(paths, frames.swapaxes(0, 1), strict=True):
@@ -227,9 +229,9 @@ def _apply(args: argparse.Namespace) -> None:
             ).save(scratch, "PNG")
     _say(args, f"Wrote {len(paths)} images to {folder}.")
 
-# %% ../../nbs/cli/03_translate.ipynb #c11
+# %% ../../nbs/cli/03_translate.ipynb #d0ccd2
 def _score(args: argparse.Namespace) -> None:
-    scores = _load(args).score(args.source, args.target, download=args.download)
+    scores = _load(args).score(args.source, args.target, download=args.download, lpips=args.lpips)
     print("score,value", *(f"{name},{value:.4f}" for name, value in scores.items()), sep="\n")
     if missing := [name for name in ("FID", "LPIPS") if name not in scores]:
         _say(

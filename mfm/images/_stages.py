@@ -13,13 +13,13 @@ from torch import Generator, Tensor
 
 from .._distributed import mean, share
 from .recipes import ImageRecipe
-from .unets import ImageCorrection, ImageField, seeded
+from .unets import ImageCorrection, ImageField
 from ..method.couplings import COUPLINGS, couple
 from ..method.geodesic_loss import geodesic_loss
 from ..method.interpolants import Interpolant
 from ..method.matching_loss import matching_loss
 from ..method.metrics import Metric
-from ..method.training import Check, train
+from ..method.training import Check, seeded, train
 
 # %% ../../nbs/images/06_stages.ipynb #c05
 class Pool(NamedTuple):

@@ -23,8 +23,8 @@ from .._checks import check_count, require
 from ..flow import _storage
 from ..flow.model import as_device
 from .folders import AnyPath, Pixels, as_pixels, digest_of
-from .unets import norm_groups, seeded
-from ..method.training import Schedule, train
+from .unets import norm_groups
+from ..method.training import Schedule, seeded, train
 
 # %% ../../nbs/images/03_autoencoders.ipynb #c06
 def _locate(name: AnyPath) -> tuple[str, str | None]:
@@ -154,7 +154,7 @@ def cached_latents(
         _storage.write(path, {"latents": latents.numpy()}, {}, "latents")
     return latents
 
-# %% ../../nbs/images/03_autoencoders.ipynb #c13
+# %% ../../nbs/images/03_autoencoders.ipynb #b4f458
 SCHEDULE = Schedule(steps=1000, lr=3e-3, batch_size=32, clip=1.0)
 
 
@@ -194,6 +194,8 @@ def _save(net: Any, images: Pixels, folder: Path) -> None:
         net.save_pretrained(saved := Path(scratch) / "vae")
         for file in saved.glob("*.safetensors"):  # which safetensors makes private
             file.chmod((saved / "config.json").stat().st_mode)
+        with suppress(FileNotFoundError):
+            folder.rmdir()  # it is empty, but Windows would not replace it
         os.replace(saved, folder)
 
 # %% ../../nbs/images/03_autoencoders.ipynb #c14

@@ -68,6 +68,20 @@ def image_files(places: AnyPath | Sequence[AnyPath]) -> list[Path]:
         files += _in_folder(path) if path.is_dir() else [path]
     return files
 
+# %% ../../nbs/images/01_folders.ipynb #b9c4c1
+_MOST_PIXELS, _MOST_SIDE, _MOST_IMAGES, _MOST_BYTES = 150_000_000, 4096, 10_000_000, 2**34
+
+
+def check_room(count: int, size: int, channels: int) -> None:
+    """Refuse more pictures, or larger ones, than the limits allow."""
+    if size > _MOST_SIDE:
+        raise ValueError(f"size is {size:,} pixels, above the limit of {_MOST_SIDE:,}: lower it.")
+    if count > _MOST_IMAGES or int(count) * int(size) ** 2 * channels > _MOST_BYTES:
+        raise ValueError(
+            f"{count:,} pictures of side {size} are above the limit of {_MOST_IMAGES:,} pictures "
+            f"and {_MOST_BYTES >> 30} GiB. Use fewer images or frames at a time, or a smaller size."
+        )
+
 # %% ../../nbs/images/01_folders.ipynb #c08
 def _as_seen(image: Any, channels: int) -> Any:
     pil = require("PIL.Image", "images")
@@ -89,18 +103,25 @@ def _framed(image: Any, size: int, framing: str) -> Any:
     left, top = (image.width - side) // 2, (image.height - side) // 2
     return image.crop((left, top, left + side, top + side)).resize((size, size), bilinear)
 
-# %% ../../nbs/images/01_folders.ipynb #c11
+# %% ../../nbs/images/01_folders.ipynb #0c9c75
 def _opened(item: Path | Pixels, channels: int) -> Any:
     pil = require("PIL.Image", "images")
     if isinstance(item, np.ndarray):
         return _as_seen(pil.fromarray(item[..., 0] if item.shape[2] == 1 else item), channels)
     try:
-        with pil.open(item, formats=("JPEG", "PNG")) as image:
-            return _as_seen(image, channels)
-    except (OSError, SyntaxError, ValueError, pil.DecompressionBombError) as error:
+        with (
+            warnings.catch_warnings(action="ignore", category=pil.DecompressionBombWarning),
+            pil.open(item, formats=("JPEG", "PNG")) as image,
+        ):
+            if image.width * image.height <= _MOST_PIXELS:
+                return _as_seen(image, channels)
+    except pil.DecompressionBombError:
+        pass
+    except (OSError, SyntaxError, ValueError) as error:
         raise ValueError(
             f"Cannot read {item} as a JPEG or PNG image ({error}). Mend or remove it."
         ) from None
+    raise ValueError(f"{item} is above the limit of {_MOST_PIXELS:,} pixels: shrink or remove it.")
 
 
 def as_pixels(images: Any) -> Pixels:
@@ -119,7 +140,7 @@ def as_pixels(images: Any) -> Pixels:
         )
     return pixels
 
-# %% ../../nbs/images/01_folders.ipynb #c12
+# %% ../../nbs/images/01_folders.ipynb #fd3231
 def read_images(
     images: Images,  # a folder, a file, a list of them, or an array of uint8
     size: int,  # the side of the squares, in pixels
@@ -134,6 +155,7 @@ def read_images(
     if channels not in (1, 3):
         raise ValueError(f"channels must be 1 (grey) or 3 (colour), not {channels!r}.")
     items = as_pixels(images) if isinstance(images, np.ndarray) else image_files(images)
+    check_room(len(items), size, channels)
     pixels = np.empty((len(items), size, size, channels), np.uint8)
     for k, item in enumerate(tqdm(items, desc="reading", disable=not progress, leave=False)):
         pixels[k] = np.atleast_3d(_framed(_opened(item, channels), size, framing))

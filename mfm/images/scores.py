@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['score_images']
 
-# %% ../../nbs/images/07_scores.ipynb #c02
+# %% ../../nbs/images/07_scores.ipynb #37182d
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from .._checks import require
+from .._checks import check_choice, require
 from .autoencoders import Autoencoder
 from .folders import Pixels, as_pixels
-from .unets import seeded
+from ..method.training import seeded
 
 # %% ../../nbs/images/07_scores.ipynb #c05
 def _frechet(a: Tensor, b: Tensor) -> float:
@@ -29,7 +30,15 @@ def _similarity(source: Tensor, result: Tensor) -> float:
     a, b = ((x - x.mean(0)).flatten(1) for x in (source, result))
     return torch.cosine_similarity(a, b).mean().item()
 
-# %% ../../nbs/images/07_scores.ipynb #c12
+# %% ../../nbs/images/07_scores.ipynb #fdf506
+LPIPS = {"vgg": 16, "alex": 32}  # its networks, and the least side that we give each
+_WEIGHTS = {
+    "FID": "weights-inception-2015-12-05-6726825d.pth",
+    "vgg": "vgg16-397923af.pth",
+    "alex": "alexnet-owt-7be5be79.pth",
+}
+
+
 def _colour(images: Pixels, device: torch.device) -> list[Tensor]:
     """Batches of uint8, (B, 3, size, size)."""
     batches = (
@@ -41,6 +50,7 @@ def _colour(images: Pixels, device: torch.device) -> list[Tensor]:
 
 def _fid(result: Pixels, target: Pixels, device: torch.device) -> float:
     require("torch_fidelity", "fid")
+    device = torch.device("cpu") if device.type == "mps" else device
     metric = (
         require("torchmetrics.image.fid", "fid")
         .FrechetInceptionDistance(sync_on_compute=False)
@@ -52,39 +62,43 @@ def _fid(result: Pixels, target: Pixels, device: torch.device) -> float:
     return float(metric.compute())
 
 
-def _lpips(source: Pixels, result: Pixels, device: torch.device) -> float:
+def _lpips(source: Pixels, result: Pixels, device: torch.device, net: str) -> float:
     require("torchvision", "fid")
     kind = require("torchmetrics.image.lpip", "fid").LearnedPerceptualImagePatchSimilarity
-    metric = kind(net_type="alex", sync_on_compute=False).to(device)
+    metric = kind(net_type=net, sync_on_compute=False).to(device)
     for a, b in zip(_colour(source, device), _colour(result, device), strict=True):
         metric.update(a / 127.5 - 1, b / 127.5 - 1)
     return float(metric.compute())
 
 
-_WEIGHTS = {"FID": "weights-inception-2015-12-05-6726825d.pth", "LPIPS": "alexnet-owt-7be5be79.pth"}
-
-
 @torch.no_grad()
 def _pretrained(
-    source: Pixels, result: Pixels, target: Pixels, device: torch.device, download: bool
+    source: Pixels, result: Pixels, target: Pixels, device: torch.device, download: bool, net: str
 ) -> dict[str, float]:
     scores, cache = {}, Path(torch.hub.get_dir()) / "checkpoints"
-    for name, score, a, b in (("FID", _fid, result, target), ("LPIPS", _lpips, source, result)):
-        if not (download or (cache / _WEIGHTS[name]).is_file()):
-            continue
-        if name == "LPIPS" and source.shape[1] < 32:
-            warnings.warn("No LPIPS: it needs images of at least 32 pixels a side.", stacklevel=4)
-            continue
+    at_hand = [name for name, file in _WEIGHTS.items() if download or (cache / file).is_file()]
+    work = {"FID": partial(_fid, result, target)} if "FID" in at_hand else {}
+    if net in at_hand and source.shape[1] >= LPIPS[net]:
+        work["LPIPS"] = partial(_lpips, source, result, net=net)
+    elif net in at_hand:
+        warnings.warn(f"No LPIPS: it needs images of {LPIPS[net]} pixels a side.", stacklevel=4)
+    elif other := next((name for name in LPIPS if name in at_hand), None):
+        warnings.warn(
+            f"No LPIPS: the weights of {net} are absent. Pass download=True (--download), or use "
+            f"those at hand with lpips={other!r} (--lpips {other}).",
+            stacklevel=4,
+        )
+    for name, score in work.items():
         try:
             with seeded(0):
-                scores[name] = score(a, b, device)
+                scores[name] = score(device)
         except ImportError as error:
             if download:
                 raise
             warnings.warn(f"No {name}, though its weights are there. {error}", stacklevel=4)
     return scores
 
-# %% ../../nbs/images/07_scores.ipynb #c13
+# %% ../../nbs/images/07_scores.ipynb #025918
 def score_images(
     autoencoder: Autoencoder,
     source: Pixels,  # the images that were translated, as `read_images` gives them
@@ -92,8 +106,10 @@ def score_images(
     target: Pixels,  # real images of the target class, not trained on
     *,
     download: bool = False,  # fetch the weights for FID and LPIPS
+    lpips: str = "vgg",  # its network, or "alex"
 ) -> dict[str, float]:
     """The latent scores, and FID and LPIPS if their weights can be had."""
+    check_choice("lpips", lpips, LPIPS)
     source, result, target = (as_pixels(images) for images in (source, result, target))
     if (
         source.shape != result.shape
@@ -109,4 +125,4 @@ def score_images(
         "latent_frechet": _frechet(after, real),
         "latent_similarity": _similarity(before, after),
     }
-    return scores | _pretrained(source, result, target, autoencoder.device, download)
+    return scores | _pretrained(source, result, target, autoencoder.device, download, lpips)

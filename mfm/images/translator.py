@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Translator', 'load']
 
-# %% ../../nbs/images/08_translator.ipynb #c02
+# %% ../../nbs/images/08_translator.ipynb #bca63b
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -25,13 +25,13 @@ from ..flow.model import as_device
 from . import _stages
 from ._metric import LatentRBF, pixel_clusters
 from .autoencoders import Autoencoder, cached_latents, in_batches
-from .folders import AnyPath, Images, Pixels, digest_of, read_images
+from .folders import AnyPath, Images, Pixels, check_room, digest_of, read_images
 from .recipes import RECIPES, ImageRecipe
-from .scores import score_images
-from .unets import ImageField, seeded
+from .scores import LPIPS, score_images
+from .unets import ImageField
 from ..method.integration import integrate
 from ..method.interpolants import Interpolant
-from ..method.training import Check
+from ..method.training import Check, seeded
 
 # %% ../../nbs/images/08_translator.ipynb #c05
 def _recipe(
@@ -95,7 +95,7 @@ def _learn(
     field, matching = _stages.learn_flow(pairs, path, recipe, seeds[3], **options)
     return field, [("paths", *row) for row in bending] + [("flow", *row) for row in matching]
 
-# %% ../../nbs/images/08_translator.ipynb #c09
+# %% ../../nbs/images/08_translator.ipynb #274b31
 class Translator:
     """A flow from one class of images to another, in an autoencoder's latent space."""
 
@@ -174,12 +174,21 @@ class Translator:
         """Source images as the target class. The options are those of `trajectory`."""
         return np.asarray(self.trajectory(images, [1.0], **options)[0])
 
-    def score(self, source: Images, target: Images, *, download: bool = False) -> dict[str, float]:
+    def score(
+        self,
+        source: Images,
+        target: Images,
+        *,
+        download: bool = False,  # fetch the weights for FID and LPIPS
+        lpips: str = "vgg",  # its network, or "alex"
+    ) -> dict[str, float]:
         """Translate held-out source images, and score them against held-out target images."""
         self._fitted()
+        check_choice("lpips", lpips, LPIPS)
         source, target = self.read(source), self.read(target)
+        result = self._follow(source, [1.0])[0]
         return score_images(
-            self.autoencoder, source, self._follow(source, [1.0])[0], target, download=download
+            self.autoencoder, source, result, target, download=download, lpips=lpips
         )
 
     def save(self, path: AnyPath) -> None:
@@ -199,6 +208,7 @@ class Translator:
         tolerance: float = 1e-4,
     ) -> Pixels:
         check_positive("tolerance", tolerance)
+        check_room(len(times) * len(images), *images.shape[2:])
         grid, frames = sorted({0.0, *times}), []
         batches = in_batches(len(images), self.recipe.size**2)
         for rows in tqdm(batches, desc="translating", disable=not self._shows(), leave=False):
