@@ -136,7 +136,7 @@ class _Spread(torch.autograd.Function):
         s0, s1 = sums.split_with_sizes([1, d])
         return s1.sub_(z * s0).sub_(g * pull, alpha=2).T.to(slope.dtype).div_(sigma), None, None
 
-# %% ../../nbs/method/01_metrics.ipynb #e2b2aa
+# %% ../../nbs/method/01_metrics.ipynb #203d7a
 class LAND:
     """The locally adaptive diagonal metric of a point cloud."""
 
@@ -157,7 +157,7 @@ class LAND:
         z = (data - self._centre).T / sigma
         ones, norms = torch.ones_like(z[:1]), z.square().sum(0, keepdim=True)
         self._table = torch.cat([ones, z, z * z])
-        self._keys = torch.cat([z, -ones / 2, _log_weights(weights, len(data)) - norms / 2])
+        self._keys = torch.cat([z, ones, _log_weights(weights, len(data)) - norms / 2])
         self._wide = bool(norms.mean() > 1e3 or norms.max() > 1e4)
         self._copies: dict[tuple[torch.device, torch.dtype], tuple[_Block, tuple[Tensor, ...]]] = {}
 
@@ -167,9 +167,8 @@ class LAND:
             dtype = torch.float64 if self._wide and x.device.type != "mps" else x.dtype
             ones, z, squares = self._table.tensor_split([1, 1 + len(self._centre)])
             rows, table = torch.cat([ones, -2 * z, squares]).T, torch.cat([self._table, 0 * ones])
-            keys, rows, table = (
-                t.to(x.device, dtype).contiguous() for t in (self._keys.T, rows, table)
-            )
+            keys = torch.cat([z, -ones / 2, self._keys[-1:]]).T
+            keys, rows, table = (t.to(x.device, dtype).contiguous() for t in (keys, rows, table))
             units = (
                 *_split(self._centre, x),
                 x.new_tensor(self.sigma),
