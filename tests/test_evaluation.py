@@ -30,7 +30,8 @@ def calls(monkeypatch):
 
 def test_the_protocol(calls):
     growth = 1 + np.arange(120) / 1000
-    table = mfm.leave_one_out(mfm.MetricFlow(), DATA, [3, 8], growth=growth, baselines=False)
+    land = mfm.MetricFlow(metric="land")
+    table = mfm.leave_one_out(land, DATA, [3, 8], growth=growth, baselines=False)
     assert [c["span"] for c in calls] == [(100, 101)] * 2 + [(101, 104)] * 2
     for call, row in zip(calls, table.itertuples(), strict=True):
         start, hidden = call["span"]
@@ -46,9 +47,15 @@ def test_the_protocol(calls):
 def test_the_default_rows(calls):
     model = mfm.MetricFlow(metric="land", coupling="independent", width=7)
     table = mfm.leave_one_out(model, DATA, 1, times=[104])
-    assert list(table.method) == ["I-MFM", "OT-CFM", "OT interpolant", "previous snapshot"]
+    assert list(table.method) == [
+        "I-MFM",
+        "OT-CFM",
+        "OT interpolant",
+        "mixture",
+        "previous snapshot",
+    ]
     assert calls[1]["recipe"] == model.recipe.replace(metric="euclidean", coupling="ot")
-    assert table.w1[3] == pytest.approx(mfm.wasserstein(DATA[101], DATA[104]))
+    assert table.w1[4] == pytest.approx(mfm.wasserstein(DATA[101], DATA[104]))
     plain = mfm.leave_one_out(mfm.MetricFlow(metric="euclidean", coupling="ot"), DATA, 1)
     named = mfm.leave_one_out({"b": model, "a": model}, DATA, 1, baselines=False)
     assert list(plain.method.unique()) == list(table.method[1:])
@@ -56,7 +63,7 @@ def test_the_default_rows(calls):
 
 
 def test_an_estimate_is_labelled_and_the_fit_keeps_every_cell(calls):
-    table = mfm.leave_one_out(mfm.MetricFlow(), DATA, 1, max_points=10)
+    table = mfm.leave_one_out(mfm.MetricFlow(metric="land"), DATA, 1, max_points=10)
     assert not table.exact.any() and "estimates" in verdict(table)
     assert (len(calls[0]["data"]), len(calls[0]["x"])) == (90, 10)
 
@@ -66,7 +73,8 @@ def test_growth_reaches_the_baselines():
     x = np.repeat([0.0, 1, 0, 1, 0, 1], [20, 20, 20, 40, 20, 80])[:, None]
     obs = pd.DataFrame({"g": 1 + x[:, 0]})
     data = mfm.Snapshots(x, np.repeat([0, 1, 2], [40, 60, 100]), obs=obs)
-    np.testing.assert_allclose(mfm.leave_one_out({}, data, 1, growth="g").w1, 0, atol=1e-9)
+    table = mfm.leave_one_out({}, data, 1, growth="g").query("method != 'mixture'")
+    np.testing.assert_allclose(table.w1, [0, 0], atol=1e-9)
     assert mfm.leave_one_out({}, data, 1).w1.min() > 0.05
 
 

@@ -186,7 +186,7 @@ def test_divergence_is_an_error_and_leaves_the_model_unfitted():
         ({"device": "abacus"}, {}, "device"),
         ({"seed": -1}, {}, "seed"),
         ({"matching": mfm.Schedule(patience=3)}, {}, "validation"),
-        ({}, {"growth": np.ones(5)}, "one for each"),
+        ({}, {"growth": np.ones(5)}, "the data have 360 cells"),
         ({}, {"growth": np.zeros(360)}, "positive"),
         ({}, {"manifold": np.ones((9, 3))}, "2 dimensions"),
     ],
@@ -240,3 +240,27 @@ def test_no_point_is_lost_over_dozens_of_snapshots(tmp_path):
 def test_a_hopeless_size_is_refused():
     with pytest.raises(ValueError, match="principal components"):
         mfm.MetricFlow().fit(drifting((5, 5, 5), dim=30_000))
+
+
+@pytest.mark.parametrize(("kind", "origin"), [("matrix", 0), ("pullback", 0), ("pullback", 4e6)])
+def test_full_metrics_steer_a_fit(kind, origin):
+    """Under the shear (x, z + x^2 - 1, y), flat ground's straight lines are parabolas."""
+
+    def flatten(x):
+        x = x - origin
+        return torch.stack([x[:, 0], x[:, 2] + x[:, 0] ** 2 - 1, x[:, 1]], 1)
+
+    def matrix(x):
+        jacobian = torch.vmap(torch.func.jacrev(lambda p: flatten(p[None])[0]))(x)
+        return jacobian.mT @ jacobian
+
+    t, metric = np.repeat([0, 1], 200), matrix if kind == "matrix" else mfm.Pullback(flatten)
+    x = (
+        np.random.default_rng(0).normal(size=(400, 3)) * [0.05, 0, 0.05]
+        + np.c_[2 * t - 1, 0 * t, 0 * t]
+    )
+    data, brief = mfm.Snapshots(x + origin, t), mfm.Schedule(steps=200, lr=1e-2)
+    settings = {"geodesic": brief, "matching": brief, "pairs": 256, "metric_norm": True}
+    model = mfm.MetricFlow(metric=metric, progress=False, **settings).fit(data)
+    assert np.abs(model.predict(0.5).mean(0) - origin - [0, 0, 1]).max() < 0.1
+    mfm.plot.metric(metric, data, basis=(0, 2))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['leave_one_out', 'summarise', 'verdict', 'against_truth']
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c02
+# %% ../../nbs/analysis/03_evaluation.ipynb #be36a3
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -18,10 +18,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._checks import as_points, check_choice, check_count
-from .distances import compare, standardise, subsample, transport
+from .distances import compare, standardise, subsample, transport, wasserstein
 from .runs import Job, run
 from ..data.snapshots import Snapshots
-from ..flow._fitting import masses
+from ..flow._task import masses
 from ..flow.model import MetricFlow, growth_factors
 
 # %% ../../nbs/analysis/03_evaluation.ipynb #c05
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
         growth = None if self.growth is None else self.growth[self.data.t != time]
         return self.data.without(time), growth, self.data[time]
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #067d5f
+# %% ../../nbs/analysis/03_evaluation.ipynb #368143
 def _mass(growth: _Array | None, rows: _Array, span: float) -> _Array:
     """The relative size of each row's progeny after `span`."""
     if growth is None:
@@ -61,14 +61,22 @@ def _mass(growth: _Array | None, rows: _Array, span: float) -> _Array:
     return masses(growth[rows], span).clamp(min=1e-12).numpy()
 
 
-PREVIOUS, STRAIGHT = "previous snapshot", "OT interpolant"
+PREVIOUS, STRAIGHT, MIXTURE = "previous snapshot", "OT interpolant", "mixture"
+BASELINES = STRAIGHT, MIXTURE, PREVIOUS
 _PROTOCOL = {"solver": "euler", "steps": 100}
 _Models = MetricFlow | Mapping[str, MetricFlow]
 _Extra = Mapping[str, Callable[[_Array], float]]
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #639569
+# %% ../../nbs/analysis/03_evaluation.ipynb #b6407d
+def mixture(x0: _Array, x1: _Array, u: float, n: int) -> _Array:
+    """n points, of which the share u come from x1 and the rest from x0."""
+    rng, sizes = np.random.default_rng(0), (n - round(u * n), round(u * n))
+    parts = zip((x0, x1), sizes, strict=True)
+    return np.concatenate([x[np.resize(rng.permutation(len(x)), size)] for x, size in parts])
+
+
 def score_fold(
-    method: Any, time: float, max_points: int, extra: _Extra, problem: Problem
+    method: Any, time: float, max_points: int, extra: _Extra, problem: Problem, sample: bool = True
 ) -> dict[str, Any]:
     """Predict the population at `time` with a model or a named baseline, and score it."""
     seen, growth, truth = problem.split(time)
@@ -77,19 +85,30 @@ def score_fold(
     exact = len(rows) <= max_points and (method != STRAIGHT or len(later) <= max_points)
     rows = rows[subsample(len(rows), max_points, 0)]
     later = later[subsample(len(later), max_points, 2)]
-    x, timing = seen.x[rows], {}
+    x, u, about = seen.x[rows], (time - t0) / (t1 - t0), dict[str, Any](output="cells")
+    weights = _mass(growth, rows, time - t0)
     if method == STRAIGHT:
-        x = ot_interpolant(x, seen.x[later], (time - t0) / (t1 - t0), _mass(growth, rows, t1 - t0))
+        x = ot_interpolant(x, seen.x[later], u, _mass(growth, rows, t1 - t0))
+    elif method == MIXTURE:
+        x, weights = mixture(x, seen.x[later], u, len(x)), np.ones(len(x))
     elif method != PREVIOUS:
         start = process_time()
         model = method.replace().fit(seen, growth=growth)
-        timing["fit_seconds"] = process_time() - start
-        x = model.push(x, t0, time, **_PROTOCOL)
-    score = compare(x, truth, weights=_mass(growth, rows, time - t0), max_points=max_points)
+        about = {"output": "push", "fit_seconds": process_time() - start}
+        if model.recipe.metric == "auto" and sample:
+            x, weights, about["output"] = model.sample(time, len(x)), np.ones(len(x)), "sample"
+        else:
+            x = model.push(x, t0, time, **_PROTOCOL)
+    score = compare(x, truth, weights=weights, max_points=max_points)
     scores = {"w1": score.w1, "energy": score.energy} | {k: float(f(x)) for k, f in extra.items()}
-    return scores | {"exact": exact and score.exact} | timing
+    return scores | {"exact": exact and score.exact} | about
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c15
+# %% ../../nbs/analysis/03_evaluation.ipynb #c5318a
+def _floor(truth: _Array, max_points: int) -> float:
+    x = np.random.default_rng(0).permutation(truth)[:max_points]
+    return wasserstein(x[::2], x[1::2]) if len(x) > 1 else np.nan
+
+
 def _name(model: MetricFlow) -> str:
     coupling = model.recipe.coupling
     prefix = "OT-" if coupling == "ot" else "I-" if coupling == "independent" else ""
@@ -101,13 +120,13 @@ def _methods(model: _Models, baselines: bool) -> dict[str, Any]:
     for name, value in models.items():
         if not isinstance(value, MetricFlow):
             raise ValueError(f"model must be a MetricFlow(), or a dict of them, not {value!r}.")
-        if not isinstance(name, str) or name in (PREVIOUS, STRAIGHT):
+        if not isinstance(name, str) or name in (PREVIOUS, STRAIGHT) + (MIXTURE,) * baselines:
             raise ValueError(f"Name each model with text that no baseline has, not {name!r}.")
     if not isinstance(model, Mapping):
         models = {_name(model): model}
         if baselines:
             models.setdefault("OT-CFM", model.replace(metric="euclidean", coupling="ot"))
-    return models | ({STRAIGHT: STRAIGHT, PREVIOUS: PREVIOUS} if baselines else {})
+    return models | {name: name for name in BASELINES if baselines}
 
 # %% ../../nbs/analysis/03_evaluation.ipynb #b91709
 def seed_list(seeds: int | Iterable[int]) -> list[int]:
@@ -129,7 +148,7 @@ def _problem(data: Snapshots, growth: Any, truth: Any = None) -> Problem:
         None if truth is None else as_points(truth, "truth", data.x.shape[1]),
     )
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c18
+# %% ../../nbs/analysis/03_evaluation.ipynb #2470ac
 def _evaluate(
     methods: dict[str, Any],
     problem: Problem,
@@ -150,6 +169,7 @@ def _evaluate(
         variants: dict[Any, Any] = {None: method}
         if not isinstance(method, str):
             settings |= _PROTOCOL | {"device": str(method.device), "recipe": method.recipe}
+            settings |= {"output": "sample"} if method.recipe.metric == "auto" else {}
             variants = {seed: method.replace(seed=seed, progress=False) for seed in seeds}
         for time in times:
             for seed, variant in variants.items():
@@ -165,6 +185,8 @@ def _evaluate(
                     )
                 )
     table = run(jobs, **options)
+    floors = {time: _floor(problem.split(time)[2], max_points) for time in times}
+    table.insert(table.columns.get_loc("energy") + 1, "floor", table["time"].map(floors))
     table["seed"] = [seeds if pd.isna(seed) else [seed] for seed in table["seed"]]
     return table.explode("seed", ignore_index=True).astype({"seed": int})
 
@@ -173,13 +195,13 @@ def _shows_progress(model: _Models, progress: bool | None) -> bool:
     models = model.values() if isinstance(model, Mapping) else [model]
     return any(m.progress for m in models) if progress is None else progress
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c19
+# %% ../../nbs/analysis/03_evaluation.ipynb #e64cfa
 def leave_one_out(
     model: MetricFlow | Mapping[str, MetricFlow],  # one, or several by name; copies are fitted
     data: Snapshots,
     seeds: int | Iterable[int] = 5,  # how many (0, 1, ...), or which
     *,
-    times: Iterable[float] | None = None,  # those to hold out in turn; every inner time by default
+    times: Iterable[float | str] | None = None,  # to hold out in turn; every inner time by default
     baselines: bool = True,  # add the cheap baselines and, to a lone model, OT-CFM
     growth: Any = None,  # growth factors per unit time: an array, or a column of data.obs
     max_points: int = 10_000,  # larger snapshots are scored on a subsample, with exact=False
@@ -188,7 +210,10 @@ def leave_one_out(
     client: Any = None,  # a dask.distributed.Client to run on instead
     progress: bool | None = None,  # as the model has it, by default
 ) -> pd.DataFrame:
-    """Scores on held-out snapshots: a row a method, time and seed, with w1, energy and exact."""
+    """Scores on held-out snapshots: a row a method, time and seed, with w1, energy and floor.
+
+    The default recipe is scored by its `sample`, and every other by the paper's push.
+    """
     problem, methods = _problem(data, growth), _methods(model, baselines)
     inner = data.times[1:-1].tolist()
     if not inner:
@@ -196,7 +221,8 @@ def leave_one_out(
             f"Leaving one time out needs at least three times, and the data have only "
             f"{data.times.tolist()}: the hidden snapshot must lie between two others."
         )
-    held = inner if times is None else list(times) if isinstance(times, Iterable) else [times]
+    asked = inner if times is None else [times] if np.isscalar(times) else list(times)
+    held = [data.time_of(time) for time in asked]  # type: ignore[arg-type]
     if not held or any(time not in inner for time in held):
         raise ValueError(f"Cannot hold out {held}: choose from the inner times {inner}.")
     return _evaluate(
@@ -216,16 +242,18 @@ def _check_complete(table: pd.DataFrame) -> None:
         method, seed = short.index[0]
         raise ValueError(f"{method} (seed {seed}) lacks some of the table's times: finish the run.")
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c30
+# %% ../../nbs/analysis/03_evaluation.ipynb #867cc1
 def summarise(table: pd.DataFrame) -> pd.DataFrame:
     """A row a method: each score's mean over times, then its mean and `_sd` over seeds."""
     _check_complete(table)
     numbers = table.select_dtypes("number").columns.drop(["time", "seed"], errors="ignore")
-    scores = [name for name in numbers if not name.endswith("_seconds")]
+    scores = [name for name in numbers if not name.endswith("_seconds") and name != "floor"]
     by_seed = table.groupby(["method", "seed"], sort=False, dropna=False)[scores].mean()
     by_method, summary = by_seed.groupby("method", sort=False), pd.DataFrame()
     for name in scores:
         summary[name], summary[f"{name}_sd"] = by_method[name].mean(), by_method[name].std()
+    if "floor" in table:
+        summary["floor"] = table.groupby("method")["floor"].mean()
     summary["seeds"] = by_method.size()
     if "exact" in table:
         summary["exact"] = table.groupby("method")["exact"].all()
@@ -245,7 +273,7 @@ def _outcome(ours: pd.Series, theirs: pd.Series) -> str:
         return "mixed"
     return {-1: "better", 0: "level", 1: "worse"}[w1]
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c34
+# %% ../../nbs/analysis/03_evaluation.ipynb #b37fcd
 def verdict(
     table: pd.DataFrame,  # from `leave_one_out`
     method: str | None = None,  # the one to judge; the table's first by default
@@ -257,6 +285,8 @@ def verdict(
     ours, others = summary.loc[method], summary.drop(method)
     outcomes = {name: _outcome(ours, theirs) for name, theirs in others.iterrows()}
     winners = others.loc[[name for name in outcomes if outcomes[name] == "worse"], "w1"]
+    sampled = "output" in table and (table["output"][table["method"] == method] == "sample").any()
+    method = f"The default ({method} in the table)" if sampled and method == "OT-MFM" else method
     if others.empty:
         lines = [f"{method} has a mean W1 of {ours['w1']:.3g}, with no baseline to compare it to."]
     elif len(winners):
@@ -274,18 +304,22 @@ def verdict(
     for name, outcome in outcomes.items():
         figures = f"W1 {ours['w1']:.3g} against {others.loc[name, 'w1']:.3g}"
         lines.append(f"- Against {name}: {words.get(outcome, outcome)} ({figures}).")
+    if sampled:
+        lines.append("It was scored by model.sample, which uses the snapshots on both sides.")
+    if "floor" in ours:
+        lines.append(f"Sampling alone accounts for a W1 of up to {ours['floor']:.3g}.")
     if ours["seeds"] == 1:
         lines.append("With one seed, small differences may be chance.")
     if "exact" in summary and not summary["exact"].all():
         lines.append("Scores are estimates from subsamples: compare them only with each other.")
     return "\n".join(lines)
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c38
+# %% ../../nbs/analysis/03_evaluation.ipynb #142d25
 def against_truth(
     model: MetricFlow | Mapping[str, MetricFlow],
     data: Snapshots,  # all of it is fitted
     truth: Any,  # (m, d) the population at `time`
-    time: float,  # between two of the data's times
+    time: float | str,  # between two of the data's times
     seeds: int | Iterable[int] = 5,
     *,
     scores: _Extra | None = None,  # more columns: functions of the predicted points, by name
@@ -299,10 +333,12 @@ def against_truth(
 ) -> pd.DataFrame:
     """Scores against a given population at a time that the data do not have."""
     problem, methods = _problem(data, growth, as_points(truth, "truth")), _methods(model, baselines)
+    time = data.time_of(time)
     if time in data.times or not data.times[0] < time < data.times[-1]:
         raise ValueError(f"time must lie between two of {data.times.tolist()}, not at {time}.")
     extra = dict(scores or {})
-    if taken := extra.keys() & {"method", "time", "seed", "w1", "energy", "exact"}:
+    columns = {"method", "time", "seed", "w1", "energy", "exact", "floor", "output"}
+    if taken := extra.keys() & columns:
         raise ValueError(f"The table already has a column {min(taken)!r}: rename that score.")
     return _evaluate(
         methods, problem, [float(time)], seed_list(seeds), max_points, extra,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['couplings', 'to_anndata']
 
-# %% ../../nbs/analysis/09_export.ipynb #c02
+# %% ../../nbs/analysis/09_export.ipynb #8f0291
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -18,10 +18,11 @@ from scipy import sparse
 from .._checks import as_points, require
 from ._projection import carry
 from .cells import at_most, data_of
-from .fates import NOISE, coupling_of, fate_probabilities, wander
+from .fates import fate_probabilities
 from ..data._times import listing
 from ..data.snapshots import Snapshots
-from ..flow.model import MetricFlow
+from ..flow._sampling import between_cells
+from ..flow.model import NOISE, MetricFlow
 
 # %% ../../nbs/analysis/09_export.ipynb #c05
 def _match(data: Snapshots, adata: Any) -> NDArray[Any]:
@@ -115,12 +116,12 @@ def _bases(adata: Any, x: NDArray[Any], bases: Sequence[str] | None) -> list[str
         raise ValueError(f"There is no obsm['X_{unknown[0]}']. The bases are: {listing(found)}.")
     return names
 
-# %% ../../nbs/analysis/09_export.ipynb #c11
+# %% ../../nbs/analysis/09_export.ipynb #7d5e80
 def _graph(model: MetricFlow, rows: NDArray[Any], noise: float) -> Any:
     """Every interval's coupling, between the cells in the order `rows`."""
     data, position, entries = model.data, np.argsort(rows).astype(np.int32), []
-    for k, s in enumerate(wander(model, noise)):
-        P = coupling_of(model, k, s).tocoo()
+    for k, plan in enumerate(model._plans(noise)):
+        P = between_cells(plan, np.random.default_rng(model.seed)).tocoo()
         starts, ends = (position[data.rows(t)] for t in data.times[k : k + 2])
         entries.append((P.data.astype(np.float32), starts[P.row], ends[P.col]))
     values, i, j = map(np.concatenate, zip(*entries, strict=True))
@@ -179,7 +180,7 @@ def _write(adata: Any, entries: dict[str, Any], about: dict[str, Any]) -> None:
         slot, key = entry.split("/", 1)
         getattr(adata, slot)[key] = value
 
-# %% ../../nbs/analysis/09_export.ipynb #c15
+# %% ../../nbs/analysis/09_export.ipynb #70418d
 def to_anndata(
     model: MetricFlow,
     adata: Any = None,  # the model's cells, in any order; by default a new object
@@ -192,7 +193,8 @@ def to_anndata(
     data = data_of(model)
     adata, rows = _target(data, adata)
     entries: dict[str, Any] = {
-        "obs/mfm_time": pd.Categorical(data.t[rows], data.times, ordered=True)
+        "obs/mfm_time": pd.Categorical(data.t[rows], data.times, ordered=True),
+        "obs/mfm_growth_rate": model.growth_rate(data.x, data.t)[rows],
     }
     entries |= {
         f"obsm/{key}": value for key, value in _velocities(model, adata, rows, bases).items()

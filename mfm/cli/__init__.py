@@ -111,7 +111,7 @@ def _add_runs(parser: argparse.ArgumentParser, seeds: int | None) -> None:
     add("--jobs", type=int, default=1, metavar="N", help="processes; -1 for all (default: 1)")
     add("--records", metavar="DIR", help="keep each finished run here, and resume from them")
 
-# %% ../../nbs/cli/00_overview.ipynb #0fa70b
+# %% ../../nbs/cli/00_overview.ipynb #cf8ac9
 def _add_model(parser: argparse.ArgumentParser, kinds: str, required: bool = False) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file written by mfm fit")
     kinds += "" if required else " (default: standard output)"
@@ -146,6 +146,14 @@ def _add_groups(parser: argparse.ArgumentParser) -> None:
     add("--to", dest="end", metavar="TIME", help="the snapshot to end at (default: the last)")
 
 
+def _add_expression(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "the measured expression, which a model does not hold"
+    ).add_argument
+    add("--data", nargs="+", metavar="FILE", help="the file or files that the model was fitted on")
+    add("--layer", metavar="NAME", help="a layer, or raw (default: the one that was read)")
+
+
 def _add_basis(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "a picture's plane (default: the first two coordinates)"
@@ -153,7 +161,7 @@ def _add_basis(parser: argparse.ArgumentParser) -> None:
     add("--basis", nargs="+", metavar="NAME", help="two columns, or an obsm key such as X_umap")
     add("--data", metavar="FILE", help="the .h5ad file that has that key")
 
-# %% ../../nbs/cli/00_overview.ipynb #827bf1
+# %% ../../nbs/cli/00_overview.ipynb #c8a087
 def _add_main_commands(commands: Any) -> None:
     summary = "learn how a population moves from its snapshots"
     fit = _command(commands, "fit", summary, "cells.h5ad --time day -o cells.mfm")
@@ -177,7 +185,17 @@ def _add_main_commands(commands: Any) -> None:
     _add_times(predict, required=True)
     _add_cells(predict, "default: the whole population")
 
-# %% ../../nbs/cli/00_overview.ipynb #44087f
+    summary = (
+        "draw the best estimate of the population at any time, from the snapshots on both sides"
+    )
+    sample = _command(commands, "sample", summary, "cells.mfm --at 3.5 -n 5000 -o day3.5.csv")
+    _add_model(sample, ".csv, .tsv or .h5ad")
+    add = sample.add_argument
+    add("--at", "--time", nargs="+", required=True, metavar="TIME", help="numbers or labels")
+    add("-n", type=int, default=1000, help="points for each time (default: 1000)")
+    add("--seed", type=int, help="default: the model's")
+
+# %% ../../nbs/cli/00_overview.ipynb #9e44fd
 def _add_tables(commands: Any) -> None:
     either = ".csv or .tsv, or a picture: .png, .pdf or .svg"
     summary = "give each cell's probability of ending in each group"
@@ -199,19 +217,29 @@ def _add_tables(commands: Any) -> None:
     trends.add_argument("--genes", nargs="+", metavar="GENE", help="default: all")
     _add_times(trends, required=False)
     _add_cells(trends, "default: the first snapshot")
+    _add_expression(trends)
 
     summary = "rank the genes by their association with one fate"
     genes = _command(commands, "genes", summary, "cells.mfm --groups cell_type --fate IPS")
     _add_model(genes, ".csv or .tsv")
     _add_groups(genes)
     genes.add_argument("--fate", required=True, metavar="GROUP", help="one of the groups")
+    _add_expression(genes)
 
-# %% ../../nbs/cli/00_overview.ipynb #5f174d
+# %% ../../nbs/cli/00_overview.ipynb #0cd061
 def _add_plot_and_export(commands: Any) -> None:
-    summary = "draw the cells, their motion or the training losses"
+    summary = "draw the cells, their motion, their growth or the training losses"
     example = "streamlines cells.mfm --basis X_umap --data cells.h5ad -o flow.png"
     plot = _command(commands, "plot", summary, example)
-    kinds = ["snapshots", "streamlines", "trajectories", "predicted", "losses", "animation"]
+    kinds = [
+        "snapshots",
+        "streamlines",
+        "trajectories",
+        "predicted",
+        "growth",
+        "losses",
+        "animation",
+    ]
     plot.add_argument("kind", choices=kinds, metavar="KIND", help=", ".join(kinds))
     _add_model(plot, ".png, .pdf or .svg; .gif for the animation", required=True)
     plot.add_argument("--groups", metavar="COLUMN", help="snapshots: colour by this annotation")

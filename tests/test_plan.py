@@ -1,0 +1,144 @@
+"""The default recipe's plan, as users meet it: in fates, samples, trends and saved files."""
+
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mfm
+from mfm.analysis.export import couplings
+
+FIXTURES = Path(__file__).parent / "fixtures"
+BRIEF = mfm.MetricFlow(pairs=320, matching=mfm.Schedule(steps=100, lr=1e-2), progress=False)
+
+
+def types(sizes, gap=10, dim=5, drift=1.0, seed=0):
+    """Unit Gaussians in a row, which drift sideways; `sizes` has a row for each time."""
+    kind = np.concatenate([np.repeat(range(len(row)), row) for row in sizes])
+    t = np.repeat(range(len(sizes)), np.sum(sizes, 1))
+    x = np.random.default_rng(seed).normal(size=(len(t), dim))
+    x[:, :2] += np.c_[gap * kind, drift * t]
+    return mfm.Snapshots(x, t, obs=pd.DataFrame({"type": kind}).rename(index="c{}".format))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return BRIEF.replace().fit(types([[100, 100], [160, 40], [180, 20]]))
+
+
+@pytest.mark.parametrize("dim", [2, 10, 50])
+@pytest.mark.parametrize("drift", [0, 20])
+def test_a_change_of_proportions_is_growth_and_not_conversion(dim, drift):
+    data = types([[100, 100, 100], [250, 20, 30], [60, 120, 120]], dim=dim, drift=drift)
+    model = BRIEF.replace().fit(data)
+    for start, end in [(0, 2), (2, 0)]:
+        assert np.diag(mfm.transition_table(model, "type", start, end)).min() > 0.95
+    factors = np.exp(model.growth_rate(data[0], 0)).reshape(3, 100).mean(1)
+    assert_allclose(factors, [2.5, 0.2, 0.3], rtol=0.2)
+
+
+def test_the_export_the_fates_and_the_growth_are_one_plan(model):
+    adata, data = mfm.to_anndata(model, groups="type"), model.data
+    plan, fates = couplings(adata)[0, 1], adata.obsm["mfm_fates"]
+    mass = np.ravel(plan.sum(1))
+    assert_allclose(plan @ fates[data.t == 1] / mass[:, None], fates[data.t == 0], atol=1e-5)
+    assert_allclose(np.ravel(plan.sum(0)), 1 / 200, rtol=0.02)
+    assert_allclose(mass.reshape(2, 100).sum(1), [0.8, 0.2], atol=0.005)
+    assert_allclose(adata.obs["mfm_growth_rate"], model.growth_rate(data.x, data.t))
+
+
+def test_annotations_do_not_reach_the_fit(model):
+    bare = BRIEF.replace().fit(mfm.Snapshots(model.data.x, model.data.t))
+    assert_array_equal(bare.sample(0.5), model.sample(0.5))
+
+
+@pytest.mark.parametrize("settings", [{}, {"metric": "euclidean"}, {"coupling": "entropic"}])
+@pytest.mark.parametrize("time", [0, 1e-6, 0.5, 1])
+def test_samples_are_distinct_seeded_and_in_place(settings, time):
+    data = types([[30], [50]], drift=5)
+    model = BRIEF.replace(**settings).fit(data)
+    x = model.sample(time, 500)
+    assert len(np.unique(x, axis=0)) == 500
+    assert_allclose(x.mean(0), (1 - time) * data[0].mean(0) + time * data[1].mean(0), atol=0.2)
+    assert_array_equal(x, model.sample(time, 500))
+    assert not np.array_equal(x, model.sample(time, 500, seed=1))
+
+
+@pytest.mark.parametrize("sizes", [[[1], [1]], [[1], [50], [2]], [[700], [3]]])
+def test_tiny_snapshots_have_a_plan(sizes):
+    model = BRIEF.replace().fit(types(sizes))
+    assert np.isfinite(model.sample(0.5, 7)).all()
+    assert np.isfinite(model.growth_rate(model.data.x, model.data.t)).all()
+
+
+def test_repeated_values_have_a_plan():
+    t = np.repeat([0, 1, 2], 800)
+    x = np.random.default_rng(0).poisson(2, (2400, 1)) + 3 * t[:, None]
+    assert BRIEF.replace().fit(mfm.Snapshots(x, t)).sample(1.5).mean() == pytest.approx(
+        6.5, abs=0.2
+    )
+
+
+def test_a_type_with_no_sampled_ancestors_is_pointed_out():
+    with pytest.warns(UserWarning, match="descend from only five cells"):
+        model = BRIEF.replace().fit(types([[200, 0], [100, 100]], gap=20))
+    assert mfm.transition_table(model, "type").loc[0, 0] > 0.9
+
+
+def test_points_that_leave_the_data_are_pointed_out():
+    model = BRIEF.replace(metric="euclidean").fit(types([[50], [50]]))
+    model._state[1].field.net[-1].bias.data += 50
+    with pytest.warns(UserWarning, match="50 of 50 points left the data"):
+        model.predict(0.9)
+
+
+def test_a_long_gap_after_short_ones_does_not_overshoot():
+    t = np.repeat([0, 0.5, 1, 2, 3, 40, 100], 100)
+    x = np.random.default_rng(0).normal(0, 0.2, (700, 2)) + np.c_[5 * np.exp(-t), np.log1p(t) / 3]
+    model = BRIEF.replace().fit(mfm.Snapshots(x, t))
+    for time in (6, 15, 30, 70):
+        for points in (model.predict(time), model.sample(time)):
+            assert -0.2 < points[:, 0].mean() < 0.4
+
+
+def test_the_default_steps_are_as_good_as_twenty(model):
+    x = model.data[0]
+    exact = model.push(x, 0, 2, steps=20)
+    assert np.linalg.norm(model.push(x, 0, 2) - exact) < 1e-3 * np.linalg.norm(exact - x)
+
+
+def test_trends_are_measured_and_a_loaded_model_takes_the_file_again(model, tmp_path):
+    data = model.data
+    genes = np.c_[data.t * (data.obs["type"] == 1), np.ones(len(data))].astype("f4")
+    var = pd.DataFrame({"symbol": ["Sox2", "Actb"]}, index=["ENSG01", "ENSG02"])
+    cells = anndata.AnnData(genes, data.obs.assign(day=data.t), var, obsm={"X_scVI": data.x})
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    fitted = BRIEF.replace().fit(mfm.read(tmp_path / "cells.h5ad", "day", embedding="X_scVI"))
+    fitted.save(tmp_path / "m.mfm")
+    loaded, group = mfm.load(tmp_path / "m.mfm"), {"type": 1, "time": 0}
+    for m, source in [(fitted, None), (loaded, tmp_path / "cells.h5ad")]:
+        trend = mfm.gene_trends(m, "Sox2", cells=group, times=[0, 1, 2], source=source)
+        assert_allclose(trend["Sox2"], [0, 1, 2], atol=0.02)
+        chance = mfm.fate_probabilities(m, "type")[1]
+        assert mfm.fate_genes(m, chance, source=source)["symbol"].iloc[0] == "Sox2"
+    with pytest.raises(ValueError, match="source="):
+        mfm.gene_trends(loaded, "Sox2")
+
+
+def test_a_routed_model_survives_its_file(tmp_path):
+    model = BRIEF.replace().fit(mfm.datasets.arch(2000))
+    model.save(tmp_path / "m.mfm")
+    loaded = mfm.load(tmp_path / "m.mfm")
+    assert model.choices["routed"] == [[0, 1]]
+    assert_array_equal(loaded.sample(0.5), model.sample(0.5))
+    assert_array_equal(loaded.predict(0.5), model.predict(0.5))
+
+
+@pytest.mark.filterwarnings("ignore:Fewer than")
+def test_a_version_1_file_gives_fates_and_samples():
+    model = mfm.load(FIXTURES / "model_v1.mfm")
+    assert_allclose(mfm.fate_probabilities(model, "type").sum(axis=1), 1)
+    assert len(np.unique(model.sample("day5", 100), axis=0)) == 100
