@@ -14,14 +14,13 @@ USE, LEARN, EVIDENCE, DEVELOP = "Use it", "Learn the method", "See the evidence"
 PLACES = {
     (USE,): "guides/*",
     (USE, "Data and analyses"): (
-        "data/{readers,datasets} analysis/{evaluation,cells,fates,trends,growth,conditions}"
+        "data/{readers,datasets} analysis/{evaluation,cells,fates,trends,growth,conditions,confidence}"
         " analysis/{export,plot,report} images/overview cli/translate"
     ),
     (USE, ""): "api",  # after the fold
     (LEARN,): "method/*",
     (LEARN, "The default recipe"): (
-        "flow/{overview,plan,paths,sampling,growth,conditions}"
-        " flow/{bends,routes,splines,slides,trials,choosing}"
+        "flow/{overview,landmarks,costs,plan,bends,routes,paths,sampling,field}"
     ),
     (EVIDENCE, "The paper's experiments"): (
         "experiments/{paper,reproduce,arch,sphere,lidar,single_cell,images}"

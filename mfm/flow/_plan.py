@@ -146,7 +146,7 @@ def _evened(z: Tensor, shares: Tensor, mass: Tensor, width: float) -> Tensor:
     steps = min(5 + 7 * width / (spacing(z) ** 2 + 1e-12), 500)
     after, before = walk_mean(z, torch.stack([mass, shares], 1), steps).T
     even = shares * (after / before.clamp(min=1e-30)).clamp(min=1e-9)
-    return even / even.sum()
+    return torch.div(even, even.sum())
 
 
 def find_plan(
