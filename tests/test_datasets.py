@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
@@ -22,6 +23,10 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests += 1
         fault, body = self.server.fault, self.server.files[self.path]
+        self.server.agent = self.headers["User-Agent"]
+        if fault == "silent":
+            return time.sleep(0.1)
+        fault = "cut" if fault == "once" and self.server.requests == 1 else fault
         self.send_response(404 if fault == "gone" else 200)
         if fault != "cut, length unknown":
             self.send_header("Content-Length", str(len(body)))
@@ -60,6 +65,7 @@ def server(monkeypatch):
 
     httpd.offer = offer
     offer({"data.npy": CONTENT})
+    monkeypatch.setattr(_downloads, "_PAUSES", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     thread = threading.Thread(target=httpd.serve_forever, args=(0.01,))
     thread.start()
@@ -102,6 +108,25 @@ def test_a_bad_download_leaves_nothing_and_can_be_repeated(server, folder, fault
     assert datasets.fetch("eb", progress=False)[0].read_bytes() == CONTENT
 
 
+def test_a_passing_fault_is_tried_again_and_we_say_who_asks(server):
+    server.fault = "once"
+    assert datasets.fetch("eb", progress=False)[0].read_bytes() == CONTENT
+    assert server.requests == 2 and server.agent.startswith("metric-flow-matching/")
+
+
+def test_a_silent_server_times_out(server, monkeypatch):
+    server.fault = "silent"
+    monkeypatch.setattr(_downloads, "_TIMEOUT", 0.02)
+    with pytest.raises(OSError, match="timed out"):
+        datasets.fetch("eb", progress=False)
+
+
+def test_a_bad_address_is_not_blamed_on_the_checksum(server):
+    _downloads._SETS["eb"][0] = _downloads._SETS["eb"][0]._replace(url="http://")
+    with pytest.raises(OSError, match="Invalid URL"):
+        datasets.fetch("eb", progress=False)
+
+
 def test_a_damaged_file_is_replaced_only_by_a_good_one(server):
     (path,) = datasets.fetch("eb", progress=False)
     path.write_bytes(b"damaged")
@@ -130,7 +155,9 @@ def test_the_folder_defaults_to_a_cache(monkeypatch):
     assert datasets.folder().is_absolute() and "mfm" in datasets.folder().parts
 
 
-@pytest.mark.parametrize("name", ["eb", "cite", "schiebinger", "lidar"])
+@pytest.mark.parametrize(
+    "name", [n for n in datasets.NAMES if not n.startswith(("paper", "rainier"))]
+)
 def test_the_checksums_are_those_of_the_real_files(name, monkeypatch):
     monkeypatch.undo()
     if not datasets.available(name):

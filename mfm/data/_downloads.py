@@ -5,9 +5,11 @@
 # %% auto #0
 __all__ = ['NAMES', 'folder', 'fetch', 'files', 'available', 'missing']
 
-# %% ../../nbs/data/16_downloads.ipynb #c02
+# %% ../../nbs/data/16_downloads.ipynb #1b783b
 import os
+from importlib.metadata import version
 from pathlib import Path
+from time import sleep
 from typing import NamedTuple
 
 from .._checks import check_choice
@@ -18,7 +20,7 @@ class _File(NamedTuple):
     url: str
     sha256: str
 
-# %% ../../nbs/data/16_downloads.ipynb #c06
+# %% ../../nbs/data/16_downloads.ipynb #41fbc5
 _RAW = "https://raw.githubusercontent.com"
 _EB = f"{_RAW}/BasisResearch/wasserstein-residuals/70e098c7250e1f8ff2994bbce750a449d932bc25"
 _CITE = f"{_RAW}/ngushchin/LightSB/70aa4ee5826ccefbbba644bcf831c32a994ceb76"
@@ -100,6 +102,137 @@ _SETS = {
         ),
     ],
 }
+
+# %% ../../nbs/data/16_downloads.ipynb #aba206
+def _course(name: str, commit: str, place: str, sums: str) -> None:
+    """Register files, given as names and checksums in turn, from one folder of a repository."""
+    words = sums.split()
+    _SETS.setdefault(name, []).extend(
+        _File(f"courses/{name}/{file}", f"{_RAW}/{commit}/{place}/{file}", sha)
+        for file, sha in zip(words[::2], words[1::2], strict=True)
+    )
+
+
+_course(
+    "larry",
+    "vsomnath/aligned_diffusion_bridges/3dd14f438f23e19ba69253cc8f2034748393e8f9",
+    "reproducibility/statephate/data",
+    """
+statephate_infos_initial_train.csv 5e4fd1b078a491f1344ab726c42f34da9255e264f7671692783e349c0b34c939
+statephate_infos_initial_val.csv 92ebefe8fef4b43cc0123158b8d334f978013a79fe74f6230aa574dd4588f54c
+statephate_infos_initial_test.csv dcbbac821cc0988ebd69105445a3504d864bfc253fdb8c36cbeb9825e0c55408
+statephate_infos_final_train.csv c9247cd10dc5b13e9c6c6d9054597b7e165579980a3c6d891a8b1beb18a3d15f
+statephate_infos_final_val.csv ed38a84415688ab49244d9dd117be14910ee8f373f0b5b519409d6f1ef766eb2
+statephate_infos_final_test.csv 9ff985136e750a090fc25e2002b77f76dc8b552475644c2e5a86737c3ac131ff
+statephate_embs_initial_train.npy 19985d82042ef19faa5ecdc6f321c630f5426000803d20dcfa45685d7f330537
+statephate_embs_initial_val.npy c1fe4d839b1f4a97059fb9ef6f938c8cbfd1fa072ce1b493ac4932ff29ebb18a
+statephate_embs_initial_test.npy cd42faab22cf342d0e212f76b5f92349125ccb2b1939324670b1073062cdede3
+statephate_embs_final_train.npy beafdedbd759370eed13702678a53b8ab102dc0fc349195de4e2a6c08a1825d0
+statephate_embs_final_val.npy c356135984923d02da388707d5c721c14d04ad3b84b8d174a3a37c89036ed317
+statephate_embs_final_test.npy a363264a3d95c1ffd68da66721f1cfcd1b0cd2d2f126102afbf0abba40f511fd
+""",
+)
+_course(
+    "larry",
+    "scDiffEq/LARRY-dataset/3966ea5ee85057a4bb9b19e6f2e21d95ee5304be",
+    "assets/files/Figure3_Weinreb2020",
+    """
+tps_flat.npy 7bf1d321c09483e227ae230e5267e54bc463eaa73c96afda17834f27ffb7e3b2
+BMq.npy 42ae1a4679fb1c5eb37f43255b3aedfcb96671c102516a6713b1a8244b70fe8e
+""",
+)
+_course(
+    "larry",
+    "scDiffEq/LARRY-dataset/3966ea5ee85057a4bb9b19e6f2e21d95ee5304be",
+    "assets/files/Figure5_Weinreb2020",
+    """
+neutrophil_monocyte_trajectory_mask.npy
+53f959ecde12535abbe0baf2e01ae6307c15040f8a1289aded9520a94ef91c5b
+""",
+)
+_course(
+    "hesc",
+    "JhuangLab/CytoTree-dataset/bdf3752cf97302d2a7c22d1cbcfc5d4f8c856158",
+    "FCS/time_course",
+    """
+D0.fcs 947b715dac40889234c7fd5519e523e5dc148114a0615caad83963c08ad023a3
+D2.fcs 4d368eec97d668efe2b5f86c3f993dbf3035f4b136bbc1419b9372b31d5189b3
+D4.fcs 5495d7d2ccd6a35b3946a4788b489ccb5cb5b4de8aef8382680e5d5ac16ab1d3
+D6.fcs 7f0b8f66b0478a6947d399672960deb347e2731144e9a4058dffed72d16dd9c5
+D8.fcs 4d03cb196f064adbe7454815b5a8ac8396cdaed582c6fc4658e1fc1b06592250
+D10.fcs f57f9a1888ddcf4d9d8eda5255746c7c247cf83832c1d59c9201252429bdf11a
+""",
+)
+_course(
+    "bargaje",
+    "CABSEL/CALISTA/af734bc422bbc00f7019e8f50a8460ec6540a4d9",
+    "CALISTA-MATLAB/EXAMPLES/BARGAJE",
+    """
+1-BARGAJE_6days_NORM_CT_vlaues_data_type_1_format_data_1_clusters_5.csv
+22f76b3a95296a655ae9e60615f5edc3787eeb7e90b55a3caa0f95a10e7f83d7
+""",
+)
+_course(
+    "kouno",
+    "JohnReid/DeLorean/f674d0739a670ab7846714f194ed84ef045b3dc7",
+    "data",
+    """
+KounoDeLorean.rda fbab21db611967be97f540f3e7fb959eb90f16edbe569791883c6fd52c50a157
+""",
+)
+_course(
+    "semrau",
+    "eliasventre/CardamomOT/6b59c275f863e9298db96d1dfc7d209d282cc2d2",
+    "experimental_datasets/Semrau/Data",
+    """
+data.h5ad 08b35d35e0b1304163f49924f78d29cc3e3bf4c89dba96e6b29e4f243d59b807
+""",
+)
+_course(
+    "chu",
+    "hmatsu1226/SCODE/d481cd807b9b44e8148d540cdac15cbcae159478",
+    "data3",
+    """
+data.txt 88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36
+time.txt fc90b73fafa062fec479a499b6486725f9b2a4df58b3ed595c92824e88761d1f
+""",
+)
+_course(
+    "shalek",
+    "ManchesterBioinference/GrandPrix/2790cb01d6cc8a1bd5a62de642c09be3a56324c2",
+    "data/Shalek",
+    """
+ShalekTrainingData.csv 31d6f6089cccd7e6f2534737b48f6289257fa2ac838fe4805461fa7212d3dd02
+ShalekCellMeta.csv bd20c6cd8786cf7ba29e672ac879f2140e446e99243e466534caf304b00d4e98
+""",
+)
+_course(
+    "eb100",
+    "take-koshizuka/NLSB/dc44f1fda929768eb840bdf3f5c892bc86451cc6",
+    "data",
+    """
+test_rna.npz 7516d91f115ed9a4063358c17913e7b5336ecf4084752bfd822b2f4055c851cf
+val_rna.npz 7e1c894bf87cbb54d383e7a48d5fbcbd29cab97fd795fd8d488da8898e27cc6b
+""",
+)
+_course(
+    "celegans",
+    "cole-trapnell-lab/monocle3/1336cc97d053d46322148947a3375e2beb2f8652",
+    "inst/extdata/worm_embryo",
+    """
+worm_embryo_expression_matrix.rds 79fef2d296a982a537ea925728b14e4b779bf162536d23f181fa6f711a5f198a
+worm_embryo_coldata.rds 425ee0efdad1af38e18dee109e1a371b5ebefd85365abd5c81e6daa7b57fd6e3
+""",
+)
+_course(
+    "beijing",
+    "marceloreis/HTI/c8688fc517972e373d7c1df3a8d82b2a2468131f",
+    "PRSA_Data_20130301-20170228",
+    """
+PRSA_Data_Dingling_20130301-20170228.csv
+bc2dcda191a790a5cbc1af71f142b7cdf96759e500c0dde07dbe5c826d54dfa0
+""",
+)
 NAMES = tuple(_SETS)
 
 # %% ../../nbs/data/16_downloads.ipynb #c09
@@ -120,7 +253,7 @@ def _paths(name: str) -> list[Path]:
 def _present(name: str) -> bool:
     return all(path.is_file() for path in _paths(name))
 
-# %% ../../nbs/data/16_downloads.ipynb #c12
+# %% ../../nbs/data/16_downloads.ipynb #dd6ae5
 def fetch(
     name: str,  # one of `NAMES`
     *,
@@ -131,7 +264,7 @@ def fetch(
     for file, path in zip(_SETS[name], paths, strict=True):
         try:
             _retrieve(file, path, progress)
-        except OSError as error:  # the errors of `requests` are of this kind too
+        except OSError as error:  # as are all errors of `requests`, some of them ValueErrors too
             raise OSError(
                 f"Could not fetch {file.url} ({error}). Check the connection and that MFM_DATA "
                 f"names a folder you can write to, then run `mfm fetch {name}` again; "
@@ -139,7 +272,10 @@ def fetch(
             ) from None
     return paths
 
-# %% ../../nbs/data/16_downloads.ipynb #c13
+# %% ../../nbs/data/16_downloads.ipynb #76086c
+_TIMEOUT, _PAUSES = 60.0, (1, 3)  # in seconds
+
+
 def _retrieve(file: _File, path: Path, progress: bool) -> None:
     import pooch
 
@@ -147,14 +283,21 @@ def _retrieve(file: _File, path: Path, progress: bool) -> None:
         if action != "fetch":  # a new file, which pooch leaves readable by its owner alone
             path.chmod(path.parent.stat().st_mode & 0o666)
 
-    try:
-        checksum = f"sha256:{file.sha256}"
-        pooch.retrieve(file.url, checksum, path.name, path.parent, share, progressbar=progress)
-    except ValueError:
-        raise ValueError(
-            f"The download of {file.url} does not match its checksum and was discarded. "
-            "Try again; if this recurs, the file has changed at its source."
-        ) from None
+    agent = {"User-Agent": f"metric-flow-matching/{version('metric-flow-matching')}"}
+    get = pooch.HTTPDownloader(progressbar=progress, timeout=_TIMEOUT, headers=agent)
+    for pause in (*_PAUSES, None):
+        try:
+            pooch.retrieve(file.url, f"sha256:{file.sha256}", path.name, path.parent, share, get)
+            return
+        except (OSError, ValueError) as error:
+            if pause is not None:
+                sleep(pause)
+            elif isinstance(error, OSError) or "hash of downloaded file" not in str(error):
+                raise OSError(error) from None
+    raise ValueError(
+        f"The download of {file.url} does not match its checksum and was discarded. "
+        "Try again; if this recurs, the file has changed at its source."
+    )
 
 # %% ../../nbs/data/16_downloads.ipynb #c14
 def files(
