@@ -7,12 +7,12 @@ SOURCES := nbs mfm tests tools setup.py
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .NOTPARALLEL:
-.PHONY: help demo test lint test-notebooks test-pytest test-scverse docs lab bench export outputs lock env
+.PHONY: help demo test lint test-notebooks test-pytest test-scverse test-versions .venv-moscot docs lab bench export outputs lock env
 
 help:
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
 
-demo: env ## fit the Arch data with OT-CFM and OT-MFM, and draw both
+demo: env ## fit the Arch data with straight paths and with the default, and draw both
 	$(BIN)/mfm demo
 
 test: lint test-notebooks test-pytest ## run every check but those against CellRank and scVelo
@@ -34,6 +34,12 @@ test-pytest: env ## run tests/
 test-scverse: ## check the AnnData export against CellRank and scVelo, in .venv-scverse
 	@sh tools/environment.sh .venv-scverse requirements-scverse.lock
 	$(ONE_THREAD) .venv-scverse/bin/python -m pytest -q -rfEs tests/test_scverse.py
+
+test-versions: ## run the reader, export and model-file tests at the lowest and the newest versions
+	$(ONE_THREAD) python3.11 tools/versions.py lowest newest
+
+.venv-moscot:
+	@sh tools/environment.sh .venv-moscot requirements-moscot.lock
 
 docs: env ## build the site in _docs/ from the stored outputs
 	$(BIN)/python tools/build_docs.py $(ARGS)

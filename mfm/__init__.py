@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/api.ipynb #bcf019
+# %% ../nbs/api.ipynb #bbb549
 from importlib import import_module as _import
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,8 @@ from . import _moved
 if TYPE_CHECKING:
     from mfm import images as images
     from mfm.analysis import evaluation as evaluation, export as export, plot as plot
+    from mfm.analysis._confidence import confidence as confidence
+    from mfm.analysis._report import report as report
     from mfm.analysis.cells import follow as follow
     from mfm.analysis.distances import (
         energy_distance as energy_distance,
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
     from mfm.method.metrics import LAND as LAND, RBF as RBF, Euclidean as Euclidean
     from mfm.method.training import Schedule as Schedule
 
-# %% ../nbs/api.ipynb #6da140
+# %% ../nbs/api.ipynb #17af36
 _HOMES = {
     "read": "data.readers",
     "Snapshots": "data.snapshots",
@@ -60,6 +62,8 @@ _HOMES = {
     "transition_table": "analysis.fates",
     "gene_trends": "analysis.trends",
     "fate_genes": "analysis.trends",
+    "confidence": "analysis._confidence",
+    "report": "analysis._report",
     "to_anndata": "analysis.export",
 }
 _MODULES = ("plot", "datasets", "evaluation", "export", "recipes", "images")

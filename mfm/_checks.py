@@ -56,11 +56,12 @@ def as_points(x: Any, name: str, dim: int | None = None) -> NDArray[Any]:
         )
     return points
 
-# %% ../nbs/01_checks.ipynb #c08
+# %% ../nbs/01_checks.ipynb #053e5a
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not among the choices, and list them."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"Unknown {name} {value!r}: choose from {', '.join(choices)}.")
+        listed = ", ".join(c if c.isprintable() else ascii(c) for c in choices)
+        raise ValueError(f"Unknown {name} {value!r}: choose from {listed}.")
 
 
 def check_positive(name: str, value: Any, *, zero: bool = False) -> None:

@@ -232,3 +232,24 @@ def test_the_papers_cite_and_multi_layout(folder, load, name, days):
 def test_the_data_sets_need_no_torch():
     code = "import sys, mfm.datasets; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+CAPPED = """
+import resource, struct, sys, laspy, pytest
+from mfm.data.terrain import read_ground
+
+scan = laspy.create(point_format=3, file_version="1.2")
+scan.x = scan.y = scan.z = [0, 1]
+scan.write(sys.argv[1])
+with open(sys.argv[1], "r+b") as file:
+    file.seek(107)  # the count of points
+    file.write(struct.pack("<I", 4_000_000_000))
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**28,) * 2)
+with pytest.raises(ValueError, match="4,000,000,000 points, above the limit"):
+    read_ground(sys.argv[1])
+"""
+
+
+def test_too_large_a_scan_is_refused_under_a_memory_cap(tmp_path):
+    subprocess.run([sys.executable, "-c", CAPPED, tmp_path / "huge.las"], check=True)

@@ -96,3 +96,18 @@ def test_a_gene_is_read_without_loading_the_matrix(tmp_path, monkeypatch, form):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < x.data.nbytes / 4
+
+
+def saved_and_loaded(data, path):
+    brief = mfm.MetricFlow(metric="euclidean", matching=mfm.Schedule(steps=1), progress=False)
+    brief.fit(data).save(path)
+    return mfm.load(path).data
+
+
+@pytest.mark.parametrize("name", ["cells.h5ad", "cells.csv"])
+def test_a_loaded_model_gets_the_same_values(tmp_path, name):
+    cells().write_h5ad(tmp_path / "cells.h5ad")
+    cells().to_df().join(OBS).to_csv(tmp_path / "cells.csv")
+    data = saved_and_loaded(mfm.read(tmp_path / name, normalize=True, dims=3), tmp_path / "m")
+    assert measured(data) is None
+    np.testing.assert_allclose(measured(data, tmp_path / name).columns(GENES)[1], LOGS, rtol=1e-5)

@@ -23,6 +23,7 @@ from sklearn.datasets import load_digits
 from mfm.cli import main
 from mfm.flow.checkpoints import Checkpoint
 from mfm.images import Autoencoder, Translator, load, read_images, score_images
+from mfm.images.autoencoders import cached_latents
 from mfm.images.scores import _fid
 from mfm.method.training import Schedule, train
 
@@ -400,3 +401,11 @@ def fit_a_line(checkpoint=None, lasting=20):
 def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     halfway = shutil.copy(FIXTURES / "line.checkpoint", tmp_path)
     torch.testing.assert_close(fit_a_line(Checkpoint(halfway), lasting=10), fit_a_line())
+
+
+def test_version_1_latents_are_found_in_their_cache(tmp_path, monkeypatch):
+    autoencoder, images = Autoencoder(FIXTURES / "vae"), np.arange(128, dtype=np.uint8)
+    expected = autoencoder.encode(images := images.reshape(2, 8, 8, 1))
+    monkeypatch.setattr(autoencoder, "encode", None)
+    cache = shutil.copytree(FIXTURES / "latents", tmp_path / "latents")
+    np.testing.assert_allclose(cached_latents(autoencoder, images, cache), expected, atol=1e-5)

@@ -90,7 +90,7 @@ def test_a_type_with_no_sampled_ancestors_is_pointed_out():
 
 def test_points_that_leave_the_data_are_pointed_out():
     model = BRIEF.replace(metric="euclidean").fit(types([[50], [50]]))
-    model._state[1].field.net[-1].bias.data += 50
+    model._flow().fitted.field.net[-1].bias.data += 50
     with pytest.warns(UserWarning, match="50 of 50 points left the data"):
         model.predict(0.9)
 

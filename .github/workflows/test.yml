@@ -29,10 +29,11 @@ jobs:
           key: data-${{ hashFiles('mfm/data/_downloads.py') }}
       - run: make env
       - name: Fetch the data
-        run: for name in eb cite schiebinger lidar; do .venv/bin/mfm fetch "$name"; done
+        run: for name in $(sed -n 's/^tst_flags = slow//p' settings.ini); do .venv/bin/mfm fetch "$name"; done
       - run: make test
       - run: make docs
       - run: make test-scverse
+      - run: make test-versions
       - uses: actions/upload-artifact@v4
         with:
           name: docs

@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['leave_one_out', 'summarise', 'verdict', 'against_truth']
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #be36a3
+# %% ../../nbs/analysis/03_evaluation.ipynb #c0d955
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from numbers import Integral
+from pathlib import Path
 from time import process_time
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from .._checks import as_points, check_choice, check_count
 from .distances import compare, standardise, subsample, transport, wasserstein
 from .runs import Job, run
 from ..data.snapshots import Snapshots
+from ..flow._conditions import split
+from ..flow._flow import part_of
 from ..flow._task import masses
 from ..flow.model import MetricFlow, growth_factors
 
@@ -67,7 +70,7 @@ _PROTOCOL = {"solver": "euler", "steps": 100}
 _Models = MetricFlow | Mapping[str, MetricFlow]
 _Extra = Mapping[str, Callable[[_Array], float]]
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #b6407d
+# %% ../../nbs/analysis/03_evaluation.ipynb #0d357a
 def mixture(x0: _Array, x1: _Array, u: float, n: int) -> _Array:
     """n points, of which the share u come from x1 and the rest from x0."""
     rng, sizes = np.random.default_rng(0), (n - round(u * n), round(u * n))
@@ -76,7 +79,7 @@ def mixture(x0: _Array, x1: _Array, u: float, n: int) -> _Array:
 
 
 def score_fold(
-    method: Any, time: float, max_points: int, extra: _Extra, problem: Problem, sample: bool = True
+    method: Any, time: float, max_points: int, extra: _Extra, problem: Problem, both: bool = False
 ) -> dict[str, Any]:
     """Predict the population at `time` with a model or a named baseline, and score it."""
     seen, growth, truth = problem.split(time)
@@ -95,7 +98,9 @@ def score_fold(
         start = process_time()
         model = method.replace().fit(seen, growth=growth)
         about = {"output": "push", "fit_seconds": process_time() - start}
-        if model.recipe.metric == "auto" and sample:
+        if model.recipe.metric == "auto":
+            if both:
+                about["w1_push"] = compare(model.push(x, t0, time), truth, max_points=max_points).w1
             x, weights, about["output"] = model.sample(time, len(x)), np.ones(len(x)), "sample"
         else:
             x = model.push(x, t0, time, **_PROTOCOL)
@@ -138,7 +143,12 @@ def seed_list(seeds: int | Iterable[int]) -> list[int]:
         raise ValueError(f"seeds must be a count or distinct whole numbers, not {seeds!r}.")
     return [int(seed) for seed in given]
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c17
+# %% ../../nbs/analysis/03_evaluation.ipynb #a7031a
+def _by_condition(problem: Problem, condition: Any) -> dict[Any, Problem]:
+    parts = split(problem.data, condition).items()
+    return {name: Problem(*part_of(*problem[:2], rows), None) for name, rows in parts}
+
+
 def _problem(data: Snapshots, growth: Any, truth: Any = None) -> Problem:
     if not isinstance(data, Snapshots):
         raise ValueError("data must be Snapshots: use mfm.read(...) or mfm.Snapshots(x, t).")
@@ -195,7 +205,7 @@ def _shows_progress(model: _Models, progress: bool | None) -> bool:
     models = model.values() if isinstance(model, Mapping) else [model]
     return any(m.progress for m in models) if progress is None else progress
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #e64cfa
+# %% ../../nbs/analysis/03_evaluation.ipynb #5f3408
 def leave_one_out(
     model: MetricFlow | Mapping[str, MetricFlow],  # one, or several by name; copies are fitted
     data: Snapshots,
@@ -203,6 +213,7 @@ def leave_one_out(
     *,
     times: Iterable[float | str] | None = None,  # to hold out in turn; every inner time by default
     baselines: bool = True,  # add the cheap baselines and, to a lone model, OT-CFM
+    condition: Any = None,  # as in `fit`: each is scored apart, and named in a column
     growth: Any = None,  # growth factors per unit time: an array, or a column of data.obs
     max_points: int = 10_000,  # larger snapshots are scored on a subsample, with exact=False
     records: str | os.PathLike[str] | None = None,  # a folder to keep results in and resume from
@@ -215,38 +226,53 @@ def leave_one_out(
     The default recipe is scored by its `sample`, and every other by the paper's push.
     """
     problem, methods = _problem(data, growth), _methods(model, baselines)
-    inner = data.times[1:-1].tolist()
+    if condition is None and any(
+        getattr(m, "_state", None) and m.conditions for m in methods.values()
+    ):
+        raise ValueError("This model was fitted with conditions: give the same condition= here.")
+    parts = {None: problem} if condition is None else _by_condition(problem, condition)
+    inner = sorted({t for part in parts.values() for t in part.data.times[1:-1].tolist()})
     if not inner:
         raise ValueError(
-            f"Leaving one time out needs at least three times, and the data have only "
+            "Leaving one time out needs at least three times in one condition, and the data have "
             f"{data.times.tolist()}: the hidden snapshot must lie between two others."
         )
     asked = inner if times is None else [times] if np.isscalar(times) else list(times)
     held = [data.time_of(time) for time in asked]  # type: ignore[arg-type]
     if not held or any(time not in inner for time in held):
         raise ValueError(f"Cannot hold out {held}: choose from the inner times {inner}.")
-    return _evaluate(
-        methods, problem, sorted({float(time) for time in held}), seed_list(seeds), max_points, {},
-        records=records, n_jobs=n_jobs, client=client, progress=_shows_progress(model, progress),
-    )  # fmt: skip
+    options = {"n_jobs": n_jobs, "client": client, "progress": _shows_progress(model, progress)}
+    tables = {}
+    for k, (name, part) in enumerate(parts.items()):
+        folder = records and (records if name is None else Path(records, f"condition-{k}"))
+        if own := [t for t in part.data.times[1:-1].tolist() if t in held]:
+            tables[name] = _evaluate(
+                methods, part, own, seed_list(seeds), max_points, {}, records=folder, **options
+            )
+    if condition is None:
+        return tables[None]
+    return pd.concat(tables, names=["condition"]).reset_index(0).reset_index(drop=True)
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #c29
+# %% ../../nbs/analysis/03_evaluation.ipynb #b6454e
 def _check_complete(table: pd.DataFrame) -> None:
     keys = ["method", "time", "seed"]
     if table.empty or not {*keys, "w1"} <= set(table.columns):
         raise ValueError("Give a table from leave_one_out, with method, time, seed and w1 columns.")
-    if table.duplicated(keys).any():
+    folds = ["time", *({"condition"} & set(table.columns))]
+    if table.duplicated(["method", "seed", *folds]).any():
         raise ValueError("The table repeats a method, time and seed: take one data set at a time.")
     counts = table.groupby(["method", "seed"], dropna=False).size()
-    if (short := counts[counts < table["time"].nunique(dropna=False)]).size:
+    if (short := counts[counts < len(table[folds].drop_duplicates())]).size:
         method, seed = short.index[0]
         raise ValueError(f"{method} (seed {seed}) lacks some of the table's times: finish the run.")
 
-# %% ../../nbs/analysis/03_evaluation.ipynb #867cc1
+# %% ../../nbs/analysis/03_evaluation.ipynb #4f9c13
 def summarise(table: pd.DataFrame) -> pd.DataFrame:
     """A row a method: each score's mean over times, then its mean and `_sd` over seeds."""
     _check_complete(table)
-    numbers = table.select_dtypes("number").columns.drop(["time", "seed"], errors="ignore")
+    numbers = table.select_dtypes("number").columns.drop(
+        ["time", "seed", "condition"], errors="ignore"
+    )
     scores = [name for name in numbers if not name.endswith("_seconds") and name != "floor"]
     by_seed = table.groupby(["method", "seed"], sort=False, dropna=False)[scores].mean()
     by_method, summary = by_seed.groupby("method", sort=False), pd.DataFrame()

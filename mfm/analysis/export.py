@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['couplings', 'to_anndata']
 
-# %% ../../nbs/analysis/09_export.ipynb #8f0291
+# %% ../../nbs/analysis/09_export.ipynb #499965
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -17,12 +17,13 @@ from scipy import sparse
 
 from .._checks import as_points, require
 from ._projection import carry
-from .cells import at_most, data_of
+from .cells import at_most, data_of, each_cell
 from .fates import fate_probabilities
 from ..data._times import listing
 from ..data.snapshots import Snapshots
+from ..flow._flow import NOISE
 from ..flow._sampling import between_cells
-from ..flow.model import NOISE, MetricFlow
+from ..flow.model import MetricFlow
 
 # %% ../../nbs/analysis/09_export.ipynb #c05
 def _match(data: Snapshots, adata: Any) -> NDArray[Any]:
@@ -77,13 +78,13 @@ def _vouched(data: Snapshots, adata: Any) -> bool:
     x = (x - data.loadings.mean) @ data.loadings.components.T if data.loadings else x
     return bool((np.abs(x - data.x[some]) <= 1e-3 * data.x[some].std(0).max()).all())
 
-# %% ../../nbs/analysis/09_export.ipynb #c08
+# %% ../../nbs/analysis/09_export.ipynb #15f35a
 def _velocities(
     model: MetricFlow, adata: Any, rows: NDArray[Any], bases: Sequence[str] | None
 ) -> dict[str, NDArray[Any]]:
     """The coordinates and the velocities, as entries of obsm."""
     x = model.data.x[rows]
-    v = model.velocity(x, model.data.t[rows])
+    v = each_cell(model, lambda flow: flow.velocity(flow.data.x, flow.data.t))[rows]
     entries = {"X_mfm": x, "mfm_velocity": v}
     for basis in _bases(adata, x, bases):
         embedding = as_points(adata.obsm[f"X_{basis}"], f"obsm['X_{basis}']")
@@ -116,18 +117,20 @@ def _bases(adata: Any, x: NDArray[Any], bases: Sequence[str] | None) -> list[str
         raise ValueError(f"There is no obsm['X_{unknown[0]}']. The bases are: {listing(found)}.")
     return names
 
-# %% ../../nbs/analysis/09_export.ipynb #7d5e80
+# %% ../../nbs/analysis/09_export.ipynb #ec32a2
 def _graph(model: MetricFlow, rows: NDArray[Any], noise: float) -> Any:
     """Every interval's coupling, between the cells in the order `rows`."""
     data, position, entries = model.data, np.argsort(rows).astype(np.int32), []
-    for k, plan in enumerate(model._plans(noise)):
-        P = between_cells(plan, np.random.default_rng(model.seed)).tocoo()
-        starts, ends = (position[data.rows(t)] for t in data.times[k : k + 2])
-        entries.append((P.data.astype(np.float32), starts[P.row], ends[P.col]))
+    for flow in model._fitted().flows.values():
+        for plan, times in zip(flow.plans(noise), pairwise(flow.data.times), strict=True):
+            P = between_cells(plan, np.random.default_rng(model.seed)).tocoo()
+            starts, ends = (position[flow.where[flow.data.rows(t)]] for t in times)
+            share = len(ends) / len(data.rows(times[1]))
+            entries.append(((share * P.data).astype(np.float32), starts[P.row], ends[P.col]))
     values, i, j = map(np.concatenate, zip(*entries, strict=True))
     return sparse.csr_matrix((values, (i, j)), shape=(len(data), len(data)))
 
-# %% ../../nbs/analysis/09_export.ipynb #c12
+# %% ../../nbs/analysis/09_export.ipynb #c93071
 def couplings(adata: Any) -> dict[tuple[float, float], Any]:
     """The exported couplings, as CellRank's `RealTimeKernel` takes them."""
     if "mfm_coupling" not in getattr(adata, "obsp", {}) or "mfm_time" not in adata.obs:
@@ -138,9 +141,13 @@ def couplings(adata: Any) -> dict[tuple[float, float], Any]:
     plans = {
         (a, b): graph[t == a][:, t == b].astype(float) for a, b in pairwise(np.unique(t).tolist())
     }
-    if not all(plan.nnz for plan in plans.values()):
+    if (
+        not all(plan.nnz for plan in plans.values())
+        or sum(p.nnz for p in plans.values()) < graph.nnz
+    ):
         raise ValueError(
-            "A snapshot was removed after the export: fit and export these cells anew."
+            "A snapshot was removed after the export: fit and export these cells anew. Or the "
+            "conditions have different times: take the cells of one condition at a time."
         )
     return plans
 
@@ -180,7 +187,7 @@ def _write(adata: Any, entries: dict[str, Any], about: dict[str, Any]) -> None:
         slot, key = entry.split("/", 1)
         getattr(adata, slot)[key] = value
 
-# %% ../../nbs/analysis/09_export.ipynb #70418d
+# %% ../../nbs/analysis/09_export.ipynb #4cad7c
 def to_anndata(
     model: MetricFlow,
     adata: Any = None,  # the model's cells, in any order; by default a new object
@@ -194,7 +201,7 @@ def to_anndata(
     adata, rows = _target(data, adata)
     entries: dict[str, Any] = {
         "obs/mfm_time": pd.Categorical(data.t[rows], data.times, ordered=True),
-        "obs/mfm_growth_rate": model.growth_rate(data.x, data.t)[rows],
+        "obs/mfm_growth_rate": each_cell(model, lambda f: f.growth_rate(f.data.x, f.data.t))[rows],
     }
     entries |= {
         f"obsm/{key}": value for key, value in _velocities(model, adata, rows, bases).items()

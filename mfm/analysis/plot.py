@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['snapshots', 'paths', 'trajectories', 'streamlines', 'predicted', 'fates', 'growth', 'transitions', 'trends', 'metric',
-           'losses', 'animation']
+           'losses', 'animation', 'sankey']
 
-# %% ../../nbs/analysis/11_plot.ipynb #afbfd8
+# %% ../../nbs/analysis/11_plot.ipynb #cc11b2
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,22 +23,26 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 from .._checks import as_points, check_count
 from . import _canvas
 from ._canvas import Plane, dots, legend, palette, text, time_name
+from ._sankey import sankey as sankey
 from mfm.analysis.cells import (
     MOST_GROUPS,
     at_most,
     called,
     data_of,
+    each_cell,
     follow,
     groups_of,
+    narrow,
     per_cell,
-    select,
 )
 from ..data.snapshots import Snapshots
+from ..flow._flow import Flow
 from ..flow.model import MetricFlow
 from ..method.full_metrics import diagonal
 from ..method.metrics import Metric
 
-# %% ../../nbs/analysis/11_plot.ipynb #c06
+# %% ../../nbs/analysis/11_plot.ipynb #678e70
+_all_ = ["sankey"]
 _MOST, _GREY = 20_000, "0.82"
 
 
@@ -111,11 +115,12 @@ def paths(
     ax.autoscale_view()
     return ax
 
-# %% ../../nbs/analysis/11_plot.ipynb #c13
+# %% ../../nbs/analysis/11_plot.ipynb #e63123
 def trajectories(
     model: MetricFlow,
     cells: Any = None,  # a group, as for `follow`; by default the first snapshot
     *,
+    condition: Any = None,
     n: int = 50,  # how many of them to draw
     basis: Any = (0, 1),
     color: Any = "black",
@@ -123,12 +128,12 @@ def trajectories(
 ) -> Axes:
     """The past and the future of observed cells, over the whole time course."""
     check_count("n", n)
-    data = data_of(model)
-    rows = data.rows(data.times[0]) if cells is None else select(data, cells)
-    times = np.union1d(np.linspace(data.times[0], data.times[-1], 60), data.times)
-    return paths(follow(model, at_most(rows, n), times), data, basis=basis, color=color, ax=ax)
+    flow, rows = narrow(model, cells, condition)
+    times = np.union1d(np.linspace(flow.data.times[0], flow.data.times[-1], 60), flow.data.times)
+    lines = follow(model, flow.where[at_most(rows, n)], times, condition=condition)
+    return paths(lines, model.data, basis=basis, color=color, ax=ax)
 
-# %% ../../nbs/analysis/11_plot.ipynb #c17
+# %% ../../nbs/analysis/11_plot.ipynb #6da211
 def _field(xy: NDArray[Any], v: NDArray[Any], size: int = 50) -> tuple[Any, ...]:
     """A grid, and on it the smoothed velocities, masked away from the points."""
     margin = 0.03 * np.where(np.ptp(xy, axis=0) > 0, np.ptp(xy, axis=0), 1)
@@ -146,50 +151,55 @@ def streamlines(
     model: MetricFlow,
     cells: Any = None,  # only the velocities of this group, such as {"time": 2}
     *,
+    condition: Any = None,
     basis: Any = (0, 1),
     color: Any = "black",
     ax: Axes | None = None,
 ) -> Axes:
     """The direction in which the cells at each place are moving."""
-    data = data_of(model)
-    plane, rows = Plane(data, basis), at_most(select(data, {} if cells is None else cells), _MOST)
-    v = plane.vectors(data.x[rows], model.velocity(data.x[rows], data.t[rows]))
-    ax = _backdrop(plane, ax)
+    flow, rows = narrow(model, {} if cells is None else cells, condition)
+    data, rows = model.data, flow.where[at_most(rows, _MOST)]
+    plane = Plane(data, basis)
+    v, ax = (
+        plane.vectors(data.x[rows], flow.velocity(data.x[rows], data.t[rows])),
+        _backdrop(plane, ax),
+    )
     gx, gy, vx, vy = _field(plane.cells[rows].astype(float), v)
     drawn = ax.streamplot(gx, gy, vx, vy, color=color, linewidth=0.7, arrowsize=0.8)
     drawn.lines.sticky_edges.x.clear()
     drawn.lines.sticky_edges.y.clear()
     return ax
 
-# %% ../../nbs/analysis/11_plot.ipynb #76656d
+# %% ../../nbs/analysis/11_plot.ipynb #ba4b75
 def predicted(
     model: MetricFlow,
     time: float | str,
     observed: Snapshots | ArrayLike | None = None,  # the cells at that time, or data that hold them
     *,
+    condition: Any = None,
     basis: Any = (0, 1),  # an embedding is of `observed`, if that is Snapshots
     extrapolate: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """The model's `sample` at a time; at a fitted one, the snapshot before it, pushed there."""
-    data = data_of(model)
-    scene = observed if isinstance(observed, Snapshots) else data
-    plane, end = Plane(scene, basis), model._time(scene.time_of(time), extrapolate)
+    scene, flow = (
+        observed if isinstance(observed, Snapshots) else data_of(model),
+        model._flow(condition),
+    )
+    data, plane, end = flow.data, Plane(scene, basis), flow.time(scene.time_of(time), extrapolate)
     as_points(scene.x[:1], "observed", data.x.shape[1])
     if observed is None:
-        seen = plane.cells[at_most(np.flatnonzero(data.t == end), _MOST)]
+        seen = plane.cells[at_most(flow.where[data.t == end], _MOST)]
     elif isinstance(observed, Snapshots):
         seen = plane.cells[at_most(observed.rows(end), _MOST)]
     else:
         points = as_points(observed, "observed", data.x.shape[1])
         seen = plane.points(points[_shown(len(points))])
     if data.times[0] < end < data.times[-1] and end not in data.times:
-        moved = model.sample(end, min(len(data) // len(data.times), _MOST))
+        moved = model.sample(end, min(len(data) // len(data.times), _MOST), condition=condition)
     else:
         start = data.times[max(0, int(np.searchsorted(data.times, end)) - 1)]
-        moved = model.push(
-            data.x[at_most(data.rows(start), _MOST)], start, end, extrapolate=extrapolate
-        )
+        moved = flow.push(data.x[at_most(data.rows(start), _MOST)], start, end)
     ax, total = _backdrop(plane, ax), min(len(scene), _MOST)
     dots(ax, seen, total, color="C0")
     dots(ax, plane.points(moved), total, color="C1", alpha=0.8)
@@ -233,12 +243,18 @@ def fates(
     _key(ax, colors, table.columns)
     return ax
 
-# %% ../../nbs/analysis/11_plot.ipynb #86589d
+# %% ../../nbs/analysis/11_plot.ipynb #2bb8e2
 def growth(model: MetricFlow, *, basis: Any = (0, 1), ax: Axes | None = None) -> Axes:
     """Each cell in the colour of its `growth_rate`: red where its kind gains share."""
     data = data_of(model)
     plane, rows = Plane(data, basis), _shown(len(data))
-    rates, ax = model.growth_rate(data.x[rows], data.t[rows]), plane.axes(ax)
+
+    def shown(flow: Flow) -> NDArray[Any]:
+        own, rates = np.isin(flow.where, rows), np.zeros(len(flow.data))
+        rates[own] = flow.growth_rate(flow.data.x[own], flow.data.t[own])
+        return rates
+
+    rates, ax = each_cell(model, shown)[rows], plane.axes(ax)
     top = max(float(np.quantile(np.abs(rates), 0.95)), 0.1 / np.diff(data.times).mean())
     cloud = dots(ax, plane.cells[rows], c=rates, cmap="coolwarm", vmin=-top, vmax=top)
     ax.figure.colorbar(cloud, ax=ax, label="relative growth rate", extend="both")
@@ -353,11 +369,12 @@ def losses(model: MetricFlow, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="loss", yscale="log" if (history["train"] > 0).all() else "linear")
     return ax
 
-# %% ../../nbs/analysis/11_plot.ipynb #377b0d
+# %% ../../nbs/analysis/11_plot.ipynb #dee616
 def animation(
     model: MetricFlow,
     cells: Any = None,  # a group to follow; by default the model's `sample`
     *,
+    condition: Any = None,
     frames: int = 60,
     n: int = 2000,  # the most cells that move
     basis: Any = (0, 1),
@@ -366,13 +383,16 @@ def animation(
     """The moving population. Use `.save("cells.gif")`, or `HTML(....to_jshtml())` in a notebook."""
     check_count("frames", frames, least=2)
     check_count("n", n)
-    data = data_of(model)
-    plane, times = Plane(data, basis), np.linspace(data.times[0], data.times[-1], frames)
+    flow, rows = narrow(model, cells, condition)
+    plane, times = (
+        Plane(model.data, basis),
+        np.linspace(flow.data.times[0], flow.data.times[-1], frames),
+    )
     if cells is None:
-        size = min(n, len(data) // len(data.times))
-        clouds = list(plane.points(np.array(model._samples(times, size))))
+        moving = np.array(flow.samples(times, min(n, len(flow.data) // len(flow.data.times))))
     else:
-        clouds = list(plane.points(follow(model, at_most(select(data, cells), n), times)))
+        moving = follow(model, flow.where[at_most(rows, n)], times, condition=condition)
+    clouds = list(plane.points(moving))
     ax = _backdrop(plane, ax)
     cloud = dots(ax, clouds[0], color="C1")
     ax.update_datalim(np.concatenate(clouds))

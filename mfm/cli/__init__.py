@@ -50,7 +50,7 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
     parser.add_argument("-q", "--quiet", action="store_true", help="no progress or remarks")
     return parser
 
-# %% ../../nbs/cli/00_overview.ipynb #a9ab9c
+# %% ../../nbs/cli/00_overview.ipynb #366f0b
 def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
@@ -89,6 +89,10 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
 
 def _add_settings(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model (the defaults need no tuning)").add_argument
+    add(
+        "--condition", metavar="COLUMN", help="an annotation that no cell changes, such as genotype"
+    )
+    add("--conserve-mass", action="store_true", help="learn no growth: nothing divides or dies")
     add("--growth", metavar="COLUMN", help="each cell's growth factor per unit time (1: none)")
     add(
         "--metric",
@@ -111,7 +115,7 @@ def _add_runs(parser: argparse.ArgumentParser, seeds: int | None) -> None:
     add("--jobs", type=int, default=1, metavar="N", help="processes; -1 for all (default: 1)")
     add("--records", metavar="DIR", help="keep each finished run here, and resume from them")
 
-# %% ../../nbs/cli/00_overview.ipynb #cf8ac9
+# %% ../../nbs/cli/00_overview.ipynb #cf2f6c
 def _add_model(parser: argparse.ArgumentParser, kinds: str, required: bool = False) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file written by mfm fit")
     kinds += "" if required else " (default: standard output)"
@@ -140,9 +144,9 @@ def _add_cells(parser: argparse.ArgumentParser, remark: str) -> None:
     )
 
 
-def _add_groups(parser: argparse.ArgumentParser) -> None:
+def _add_groups(parser: argparse.ArgumentParser, required: bool = True) -> None:
     add = parser.add_argument
-    add("--groups", required=True, metavar="COLUMN", help="an annotation, such as cell_type")
+    add("--groups", required=required, metavar="COLUMN", help="an annotation, such as cell_type")
     add("--to", dest="end", metavar="TIME", help="the snapshot to end at (default: the last)")
 
 
@@ -154,6 +158,24 @@ def _add_expression(parser: argparse.ArgumentParser) -> None:
     add("--layer", metavar="NAME", help="a layer, or raw (default: the one that was read)")
 
 
+def _add_condition(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--condition", metavar="LABEL", help="which one, if the model has several")
+
+
+def _add_resampling(parser: Any) -> None:
+    add = parser.add_argument
+    add("--replicates", metavar="COLUMN", help="resample these for intervals, and not cells")
+    add("--jobs", type=int, default=1, metavar="N", help="processes; -1 for all (default: 1)")
+
+
+def _add_comparison(parser: argparse.ArgumentParser) -> None:
+    _add_condition(parser)
+    parser.add_argument("--versus", metavar="LABEL", help="subtract this condition's result")
+    group = parser.add_argument_group("confidence")
+    group.add_argument("--intervals", action="store_true", help="add 90%% intervals to the table")
+    _add_resampling(group)
+
+
 def _add_basis(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "a picture's plane (default: the first two coordinates)"
@@ -161,8 +183,21 @@ def _add_basis(parser: argparse.ArgumentParser) -> None:
     add("--basis", nargs="+", metavar="NAME", help="two columns, or an obsm key such as X_umap")
     add("--data", metavar="FILE", help="the .h5ad file that has that key")
 
-# %% ../../nbs/cli/00_overview.ipynb #c8a087
+# %% ../../nbs/cli/00_overview.ipynb #5b64fa
 def _add_main_commands(commands: Any) -> None:
+    summary = "fit, check and analyse a time course, and write it all as one web page"
+    example = "cells.h5ad --time day --groups cell_type -o report.html"
+    add = (report := _command(commands, "report", summary, example)).add_argument
+    add("-o", "--output", required=True, metavar="FILE", help="the .html file to write")
+    _add_groups(report, required=False)
+    add(
+        "--basis", metavar="KEY", help="the embedding to draw on (default: a UMAP, if there is one)"
+    )
+    add("--seed", type=int, default=0, help="the same seed gives the same report")
+    _add_resampling(report)
+    _add_data(report)
+    _add_settings(report)
+
     summary = "learn how a population moves from its snapshots"
     fit = _command(commands, "fit", summary, "cells.h5ad --time day -o cells.mfm")
     fit.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
@@ -183,31 +218,33 @@ def _add_main_commands(commands: Any) -> None:
     predict = _command(commands, "predict", summary, example)
     _add_model(predict, ".csv, .tsv or .h5ad")
     _add_times(predict, required=True)
+    _add_condition(predict)
     _add_cells(predict, "default: the whole population")
 
-    summary = (
-        "draw the best estimate of the population at any time, from the snapshots on both sides"
-    )
+    summary = "draw the best estimate of the population at any time"
     sample = _command(commands, "sample", summary, "cells.mfm --at 3.5 -n 5000 -o day3.5.csv")
     _add_model(sample, ".csv, .tsv or .h5ad")
+    _add_condition(sample)
     add = sample.add_argument
     add("--at", "--time", nargs="+", required=True, metavar="TIME", help="numbers or labels")
     add("-n", type=int, default=1000, help="points for each time (default: 1000)")
     add("--seed", type=int, help="default: the model's")
 
-# %% ../../nbs/cli/00_overview.ipynb #9e44fd
+# %% ../../nbs/cli/00_overview.ipynb #242f6f
 def _add_tables(commands: Any) -> None:
     either = ".csv or .tsv, or a picture: .png, .pdf or .svg"
     summary = "give each cell's probability of ending in each group"
     fates = _command(commands, "fates", summary, "cells.mfm --groups cell_type -o fates.csv")
     _add_model(fates, either)
     _add_groups(fates)
+    _add_condition(fates)
     _add_basis(fates)
 
     summary = "tabulate which groups become which, or with --from after --to, came from which"
     table = _command(commands, "transitions", summary, "cells.mfm --groups cell_type --from 2")
     _add_model(table, either)
     _add_groups(table)
+    _add_comparison(table)
     table.add_argument("--from", dest="start", metavar="TIME", help="default: the first snapshot")
 
     summary = "give the mean expression of genes along the paths of a group of cells"
@@ -217,6 +254,7 @@ def _add_tables(commands: Any) -> None:
     trends.add_argument("--genes", nargs="+", metavar="GENE", help="default: all")
     _add_times(trends, required=False)
     _add_cells(trends, "default: the first snapshot")
+    _add_comparison(trends)
     _add_expression(trends)
 
     summary = "rank the genes by their association with one fate"
@@ -224,9 +262,10 @@ def _add_tables(commands: Any) -> None:
     _add_model(genes, ".csv or .tsv")
     _add_groups(genes)
     genes.add_argument("--fate", required=True, metavar="GROUP", help="one of the groups")
+    _add_condition(genes)
     _add_expression(genes)
 
-# %% ../../nbs/cli/00_overview.ipynb #0cd061
+# %% ../../nbs/cli/00_overview.ipynb #a0b489
 def _add_plot_and_export(commands: Any) -> None:
     summary = "draw the cells, their motion, their growth or the training losses"
     example = "streamlines cells.mfm --basis X_umap --data cells.h5ad -o flow.png"
@@ -237,12 +276,14 @@ def _add_plot_and_export(commands: Any) -> None:
         "trajectories",
         "predicted",
         "growth",
+        "sankey",
         "losses",
         "animation",
     ]
     plot.add_argument("kind", choices=kinds, metavar="KIND", help=", ".join(kinds))
     _add_model(plot, ".png, .pdf or .svg; .gif for the animation", required=True)
-    plot.add_argument("--groups", metavar="COLUMN", help="snapshots: colour by this annotation")
+    plot.add_argument("--groups", metavar="COLUMN", help="for snapshots and sankey: an annotation")
+    _add_condition(plot)
     plot.add_argument("--at", metavar="TIME", help="predicted: the time to predict")
     _add_cells(plot, "for streamlines, trajectories and the animation")
     _add_basis(plot)
@@ -254,18 +295,18 @@ def _add_plot_and_export(commands: Any) -> None:
     export.add_argument("--data", metavar="FILE", help="add the results to a copy of this .h5ad")
     export.add_argument("--groups", metavar="COLUMN", help="also add the fates for this annotation")
 
-# %% ../../nbs/cli/00_overview.ipynb #6e78aa
+# %% ../../nbs/cli/00_overview.ipynb #a7b74b
 def _add_experiments(commands: Any) -> None:
     summary = "compare straight and curved paths on built-in data, and draw them"
     add = _command(commands, "demo", summary, "-o demo.png").add_argument
     add("-o", "--output", default="demo.png", metavar="FILE", help="default: demo.png")
 
-    summary = "run one of the paper's experiments, and print its table beside the paper's"
+    summary = "run one of our experiments or of the paper's, and print its table"
     reproduce = _command(commands, "reproduce", summary, "arch --seeds 5")
     reproduce.add_argument(
         "name",
         metavar="NAME",
-        help="arch, sphere, lidar, eb, cite5, cite50 or cite100; a wrong name lists them all. "
+        help="courses, lineages, arch, sphere, lidar, eb or cite5; a wrong name lists them all. "
         "Without --records, finished fits are kept in runs/NAME, and a new run resumes from them",
     )
     _add_runs(reproduce, seeds=None)
@@ -290,7 +331,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mfm",
         description="Metric Flow Matching: learn how a population moves from unpaired snapshots.",
-        epilog="Start with: mfm fit cells.h5ad --time day -o cells.mfm. Each command has --help.",
+        epilog="Start with: mfm report cells.h5ad --time day -o out.html. Each command has --help.",
     )
     parser.add_argument("--version", action="version", version=version("metric-flow-matching"))
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -300,7 +341,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_experiments(commands)
     return parser
 
-# %% ../../nbs/cli/00_overview.ipynb #3b5eb6
+# %% ../../nbs/cli/00_overview.ipynb #63becf
 @contextmanager
 def _terminal() -> Iterator[None]:
     """Show warnings on one line, and treat SIGTERM like Ctrl-C, which leaves no half file."""
@@ -333,15 +374,17 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory: use fewer cells or dimensions."
     if isinstance(error, ValueError | OSError | ImportError):
-        return _one_line(error).replace("extrapolate=True", "--extrapolate")
+        text = _one_line(error).replace("extrapolate=True", "--extrapolate")
+        return text.replace("condition=", "--condition")
     return f"{type(error).__name__}: {_one_line(error)} (MFM_DEBUG=1 shows the traceback)"
 
-# %% ../../nbs/cli/00_overview.ipynb #5248c0
+# %% ../../nbs/cli/00_overview.ipynb #fff77d
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the `mfm` command with these arguments, and return its exit status."""
     _write_utf8()
     try:
         args = _parser().parse_args(argv)
+        args.words = sys.argv[1:] if argv is None else list(argv)
         with _terminal():
             getattr(import_module("mfm.cli._commands"), args.command)(args)
             sys.stdout.flush()

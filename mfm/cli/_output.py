@@ -5,17 +5,21 @@
 # %% auto #0
 __all__ = ['TABLES', 'PICTURES', 'check_output', 'write_table', 'write_picture']
 
-# %% ../../nbs/cli/02_output.ipynb #c02
+# %% ../../nbs/cli/02_output.ipynb #30002a
+import csv
+import gzip
 import os
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from .._checks import atomic, require
+from ..data._times import printable
 
 # %% ../../nbs/cli/02_output.ipynb #c05
 TABLES = (".csv", ".tsv", ".csv.gz", ".tsv.gz")
@@ -39,7 +43,7 @@ def check_output(output: str | None, inputs: Iterable[Any], endings: Sequence[st
     if output.lower().endswith(".h5ad"):
         require("anndata", "anndata")
 
-# %% ../../nbs/cli/02_output.ipynb #c08
+# %% ../../nbs/cli/02_output.ipynb #5466bc
 def _as_text(cell: Any) -> Any:
     formula = isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell)
     return f"'{cell}" if formula and not re.fullmatch(r"-\d+(\.\d+)?", cell) else cell
@@ -47,23 +51,33 @@ def _as_text(cell: Any) -> Any:
 
 def write_table(table: pd.DataFrame, output: str | None) -> None:
     """Write the columns of a table as CSV or TSV, to a file or else to standard output."""
-    table = table.copy(deep=False).set_axis([_as_text(name) for name in table.columns], axis=1)
-    plain = str(list(table.columns)).isascii()
+
+    def safe(cell: Any) -> Any:
+        shown = output is None and isinstance(cell, str) and sys.stdout.isatty()
+        return _as_text(printable(cell) if shown else cell)
+
+    table = table.copy(deep=False).set_axis([safe(name) for name in table.columns], axis=1)
+    texts = set(map(str, table.columns))
     for j, dtype in enumerate(table.dtypes):
         if dtype.kind == "O":
-            table.isetitem(j, text := table.iloc[:, j].astype(object).map(_as_text))
-            plain = plain and all(str(cell).isascii() for cell in text)
+            table.isetitem(j, column := table.iloc[:, j].astype(object).map(safe))
+            texts.update(map(str, column))
+    # A spreadsheet may split a line at any of these, and so find a formula inside a label.
+    risky = any(re.search(r"[;,\t]\s*[=+@-]", text) for text in texts)
+    options = {"index": False, "quoting": csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL}
     if output is None:
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+        table.to_csv(sys.stdout, lineterminator="\n", **options)
         return
-    name = output.lower()
-    with atomic(output) as scratch:
+    name, plain = output.lower(), all(text.isascii() for text in texts)
+    with atomic(output) as scratch, scratch.open("wb") as file, ExitStack() as stack:
+        zipped = (
+            gzip.GzipFile(Path(output).name, "wb", fileobj=file) if name.endswith(".gz") else None
+        )
         table.to_csv(
-            scratch,
-            index=False,
+            file if zipped is None else stack.enter_context(zipped),
             sep="\t" if name.removesuffix(".gz").endswith(".tsv") else ",",
-            compression="gzip" if name.endswith(".gz") else None,
             encoding="utf-8" if plain else "utf-8-sig",  # Excel needs the mark to show accents
+            **options,
         )
 
 # %% ../../nbs/cli/02_output.ipynb #c11

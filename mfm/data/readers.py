@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['read']
 
-# %% ../../nbs/data/06_readers.ipynb #544dd3
+# %% ../../nbs/data/06_readers.ipynb #f40d6d
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -107,7 +108,7 @@ def _gather(source: Any, time: Any, options: Options) -> Part:
             return _several(list(source), time, options)
     return read_one(source, time, options)
 
-# %% ../../nbs/data/06_readers.ipynb #3e792b
+# %% ../../nbs/data/06_readers.ipynb #d1adca
 _DIMS, _MAX_DIMS = 30, 5000
 
 
@@ -127,6 +128,25 @@ def _normalized(part: Part, select: bool) -> Part:
         genes=True,
         reading={**part.reading, "total": target},
     )
+
+
+_P = ParamSpec("_P")
+
+
+def _keeping_warnings(reader: Callable[_P, Snapshots]) -> Callable[_P, Snapshots]:
+    """Keep what a reader warned of with its result, so that a report can repeat it."""
+
+    @wraps(reader)
+    def read(*args: _P.args, **kwargs: _P.kwargs) -> Snapshots:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            data = reader(*args, **kwargs)
+        for each in caught:
+            warnings.warn(each.message, stacklevel=2)
+        if ours := [str(each.message) for each in caught if each.category is UserWarning]:
+            data.reading = {**data.reading, "warnings": ours}
+        return data
+
+    return read
 
 
 def _reduce(part: Part, dims: int | None) -> Part:
@@ -177,7 +197,8 @@ def _reading(part: Part, source: Any, options: Options) -> dict[str, Any]:
     reading["features"] = options.features and [str(name) for name in options.features]
     return {key: value for key, value in reading.items() if value is not None}
 
-# %% ../../nbs/data/06_readers.ipynb #8ccd08
+# %% ../../nbs/data/06_readers.ipynb #d550ff
+@_keeping_warnings
 def read(
     source: Any,  # a file, AnnData, DataFrame or array; or a list or {time: source} of them
     time: Any = None,  # the column with the times, or the times themselves

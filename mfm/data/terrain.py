@@ -18,16 +18,37 @@ from scipy.spatial import KDTree
 from .._checks import as_points, check_count, check_positive, require
 from .snapshots import Snapshots
 
-# %% ../../nbs/data/19_terrain.ipynb #c05
+# %% ../../nbs/data/19_terrain.ipynb #6fdadb
+_MOST = 100_000_000  # points in a scan; they take some 6 GB to read
+
+
+def _check_units(points: NDArray[Any]) -> NDArray[Any]:
+    """Refuse longitudes and latitudes beside heights in metres or feet."""
+    *across, relief = np.ptp(points, axis=0)
+    if (np.abs(points[:, :2]).max(0) <= [360, 180]).all() and relief > 20 * max(across):
+        raise ValueError(
+            f"The ground is {max(across):.3g} wide but {relief:.3g} high, so x and y seem to be in "
+            "degrees. Project it to metres first, for instance with PDAL's filters.reprojection."
+        )
+    return points
+
+
 def _read_las(path: str | os.PathLike[str]) -> Any:
     laspy, file = require("laspy", "lidar"), Path(path).expanduser()
     if not file.is_file():
         raise ValueError(f"There is no file {path}: give the path of a .las or .laz file.")
     try:
         with laspy.open(file) as reader:
-            expected, scan = reader.header.point_count, reader.read()
+            if (expected := reader.header.point_count) > _MOST:
+                raise OverflowError
+            scan = reader.read()
         if len(scan.points) != expected:
             raise ValueError(f"it has {len(scan.points)} of its {expected} points")
+    except OverflowError:
+        raise ValueError(
+            f"{path} has {expected:,} points, above the limit of {_MOST:,}. Crop or thin it first, "
+            "for instance with PDAL's filters.crop or filters.decimation."
+        ) from None
     except (laspy.LaspyException, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{path} is not a whole LAS or LAZ file ({error}). Copy or export it again; "
@@ -35,7 +56,7 @@ def _read_las(path: str | os.PathLike[str]) -> Any:
         ) from None
     return scan
 
-# %% ../../nbs/data/19_terrain.ipynb #c06
+# %% ../../nbs/data/19_terrain.ipynb #105ac4
 def read_ground(
     path: str | os.PathLike[str],  # a .las or .laz file
     *,
@@ -52,7 +73,7 @@ def read_ground(
             f"is bare terrain, use them all with classes={found} in mfm.data.terrain.read_ground. "
             "Otherwise classify the ground first, for instance with PDAL's filters.smrf."
         )
-    return np.asarray(scan.xyz[ground])
+    return _check_units(np.asarray(scan.xyz[ground]))
 
 # %% ../../nbs/data/19_terrain.ipynb #c11
 def hill(n: int = 10_000, seed: int = 0) -> NDArray[Any]:
@@ -61,7 +82,7 @@ def hill(n: int = 10_000, seed: int = 0) -> NDArray[Any]:
     x, y = np.random.default_rng(seed).uniform(-5, 5, (2, n))
     return np.stack([x, y, 2 * np.exp(-(x**2) / 6 - y**2 / 16) + 0.1 * np.sin(x + y)], 1)
 
-# %% ../../nbs/data/19_terrain.ipynb #c13
+# %% ../../nbs/data/19_terrain.ipynb #c88f82
 _NEIGHBOURS = 20
 
 
@@ -71,7 +92,7 @@ def _as_ground(ground: ArrayLike) -> NDArray[Any]:
         raise ValueError(
             f"A surface needs at least {_NEIGHBOURS} ground points, not {len(points)}."
         )
-    return points
+    return _check_units(points)
 
 # %% ../../nbs/data/19_terrain.ipynb #c14
 def project(x: ArrayLike, ground: ArrayLike) -> NDArray[Any]:

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['ablate']
 
-# %% ../../nbs/experiments/11_ablation.ipynb #c02
+# %% ../../nbs/experiments/11_ablation.ipynb #d0cd6d
 import os
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -15,15 +16,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..analysis.distances import compare
+from ..analysis.distances import compare, wasserstein
 from ..analysis.runs import Job, run
 from ..data import datasets
 from ..data.snapshots import Snapshots
+from ._courses import jobs
+from ._lineages import real_scores
 from ._suite import COURSES, course
 from ..flow.model import MetricFlow
 from ..flow.recipes import INGREDIENTS, Recipe
+from ..method.training import Schedule
 
-# %% ../../nbs/experiments/11_ablation.ipynb #c05
+# %% ../../nbs/experiments/11_ablation.ipynb #941e2f
 def _folds(seed: int, seen: int | None) -> Iterator[tuple[str, Snapshots, float, NDArray[Any]]]:
     """Each course's name, training snapshots, hidden time and truth."""
     for name in COURSES:
@@ -32,47 +36,53 @@ def _folds(seed: int, seen: int | None) -> Iterator[tuple[str, Snapshots, float,
         others = np.argsort(np.abs(np.arange(len(data.times)) - k), kind="stable")[1:]
         kept = np.isin(data.t, data.times[others[:seen]])
         yield name, data.take(kept), data.times[k], data[data.times[k]]
-    for name in ("arch", "sphere") if seen is None else ():
-        yield (
-            name,
-            getattr(datasets, name)(seed=seed),
-            0.5,
-            getattr(datasets, f"{name}_truth")(seed=seed),
-        )
 
 
-def _scores(recipe: Recipe, seed: int, seen: int | None, _: object) -> dict[str, float]:
-    scores = {}
+def _pushed(recipe: Recipe, seed: int, seen: int | None, _: object) -> dict[str, float]:
+    scores: dict[str, float] = {}
     for name, data, time, truth in _folds(seed, seen):
         model = MetricFlow(recipe=recipe, seed=seed, progress=False).fit(data)
-        predicted = model.predict(time, solver="euler")
-        result = compare(predicted, truth)
-        if name == "sphere":
-            scores["off the sphere"] = float(np.abs(np.linalg.norm(predicted, axis=1) - 1).mean())
+        result = compare(model.predict(time, solver="euler"), truth)
         scores |= {f"w1 {name}": result.w1, f"energy {name}": result.energy}
     return scores
 
-# %% ../../nbs/experiments/11_ablation.ipynb #c06
-def ablate(records: str | os.PathLike[str], n_jobs: int | None = None) -> pd.DataFrame:
+# %% ../../nbs/experiments/11_ablation.ipynb #c61602
+def _sampled(without: tuple[str, ...], _: object) -> dict[str, float]:
+    """Scores of the plan and the paths at seed 0, for which no field need be trained."""
+    blank = MetricFlow(without=without, pairs=8, matching=Schedule(steps=1), progress=False)
+
+    def w1(data: Snapshots, time: float, truth: NDArray[Any]) -> float:
+        return wasserstein(blank.replace().fit(data).sample(time, len(truth)), truth)
+
+    scores = {"suite": float(np.exp(np.mean([np.log(w1(*fold[1:])) for fold in _folds(0, None)])))}
+    scores["Arch"] = w1(datasets.arch(), 0.5, datasets.arch_truth())
+    scores["Sphere"] = w1(datasets.sphere(), 0.5, datasets.sphere_truth())
+    if without in (("lanes",), ("geodesic coupling",)):  # no real course is routed
+        return scores
+    folds = pd.DataFrame(
+        {"course": job.method, **job.work(job.data)} for job in jobs("", blank, [0], push=False)
+    )
+    means = np.exp(np.log(folds.groupby("course").mean()).mean())
+    return (
+        scores | {"energy": means["energy sample"], "W1": means["w1 sample"]} | real_scores(blank)
+    )
+
+
+def ablate(
+    seeds: list[int], records: str | os.PathLike[str] | None, **options: Any
+) -> pd.DataFrame:
     """Run, or resume, every row of the two tables."""
-    main = {"OT-CFM": Recipe(metric="euclidean"), "default": Recipe()}
-    variants = {f"without {name}": Recipe(without=(name,)) for name in INGREDIENTS}
-    variants["trained LAND instead"] = Recipe(metric="land")
-    rows: list[tuple[str, Recipe, int | None, int]] = [
-        (name if seen is None else f"{name}, {seen} seen", recipe, seen, 5)
-        for seen in (None, 3, 2)
-        for name, recipe in main.items()
+    rows: list[tuple[str, int, Any, Any]] = [
+        (name + title, seed, recipe.to_dict(), partial(_pushed, recipe, seed, seen))
+        for name, recipe in {"default": Recipe(), "OT-CFM": Recipe(metric="euclidean")}.items()
+        for title, seen in (("", None), (", 2 seen", 2))
+        for seed in seeds
     ]
-    rows += [(name, recipe, None, 3) for name, recipe in variants.items()]
-    jobs = [
-        Job(
-            method=name,
-            seed=seed,
-            settings={"recipe": recipe.to_dict(), "seen": seen},
-            data=np.array(list(COURSES)),
-            work=partial(_scores, recipe, seed, seen),
-        )
-        for name, recipe, seen, seeds in rows
-        for seed in range(seeds)
+    for without in [(), *((name,) for name in INGREDIENTS)]:
+        name = f"without {without[0]}" if without else "all ingredients"
+        rows.append((name, 0, Recipe(without=without).to_dict(), partial(_sampled, without)))
+    work = [
+        Job(method=m, seed=s, settings=given, data="ablation", work=w) for m, s, given, w in rows
     ]
-    return run(jobs, records=records, n_jobs=n_jobs, progress=False)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return run(work, records=records, **options)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['table', 'reproduce']
 
-# %% ../../nbs/experiments/03_reproduce.ipynb #c02
+# %% ../../nbs/experiments/03_reproduce.ipynb #bc3742
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -31,6 +31,9 @@ from mfm.analysis.evaluation import (
 from ..analysis.runs import Job, load_records, run
 from ..data import datasets, terrain
 from ..data.snapshots import Snapshots
+from ._ablation import ablate
+from ._courses import courses, ratios
+from ._lineages import lineages
 from .lidar import traverse
 from .paper import ENDS, EXPERIMENTS, METHODS
 from ..flow.model import MetricFlow
@@ -42,7 +45,7 @@ _DEFAULTS = {"OT-CFM, default": Recipe(metric="euclidean"), "MFM, default": Reci
 _ROWS = (*METHODS, *_DEFAULTS, *_BASELINES)
 _Method = MetricFlow | str  # a model, or the name of a baseline
 
-# %% ../../nbs/experiments/03_reproduce.ipynb #c07
+# %% ../../nbs/experiments/03_reproduce.ipynb #d098cc
 def _score_generated(name: str, method: _Method, seed: int, n: int) -> dict[str, Any]:
     data, truth = getattr(datasets, name)(n, seed), getattr(datasets, f"{name}_truth")
     scores: dict[str, Callable[[NDArray[Any]], float]] = {
@@ -50,11 +53,11 @@ def _score_generated(name: str, method: _Method, seed: int, n: int) -> dict[str,
     }
     if name == "sphere":
         scores["distance"] = lambda x: np.abs(np.linalg.norm(x, axis=1) - 1).mean()
-    return score_fold(method, 0.5, n, scores, Problem(data, None, truth(n, seed)))
+    return score_fold(method, 0.5, n, scores, Problem(data, None, truth(n, seed)), True)
 
-# %% ../../nbs/experiments/03_reproduce.ipynb #c09
+# %% ../../nbs/experiments/03_reproduce.ipynb #2088fa
 def _score_cells(method: _Method, time: float, data: Snapshots) -> dict[str, Any]:
-    return score_fold(method, time, 14_000, {}, Problem(data, None, None))
+    return score_fold(method, time, 14_000, {}, Problem(data, None, None), True)
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #c11
 def _crossing(name: str, ground: NDArray[Any], seed: int) -> tuple[Snapshots, NDArray[Any]]:
@@ -153,16 +156,19 @@ def _jobs(name: str, rows: list[str], seeds: list[int]) -> list[Job]:
         for time in data.times[1:-1].tolist()
     ]
 
-# %% ../../nbs/experiments/03_reproduce.ipynb #c19
+# %% ../../nbs/experiments/03_reproduce.ipynb #56b4af
 _COLUMNS = {
     "distance": "to surface",
     "w1": "W1",
+    "w1_push": "W1 of push",
     "w1_ot": "W1, OT truth",
     "energy": "energy distance",
 }
 
 
 def _figure(mean: float, sd: float) -> str:
+    if np.isnan(mean):
+        return ""
     return f"{mean:.3f}" if np.isnan(sd) else f"{mean:.3f} ± {sd:.3f}"
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #c20
@@ -188,7 +194,18 @@ def table(
             ]
     return shown.assign(seeds=summary["seeds"])
 
-# %% ../../nbs/experiments/03_reproduce.ipynb #c21
+# %% ../../nbs/experiments/03_reproduce.ipynb #7912e1
+def _means(runs: pd.DataFrame) -> pd.DataFrame:
+    return runs.drop(columns=["time", "seed"]).groupby("method", sort=False).mean().T
+
+
+_OURS: dict[str, tuple[Callable[..., pd.DataFrame], Callable[[pd.DataFrame], pd.DataFrame]]] = {
+    "courses": (courses, ratios),
+    "lineages": (lineages, _means),
+    "ablation": (ablate, _means),
+}
+
+
 def _rows(methods: Iterable[str] | None) -> list[str]:
     if methods is None:
         return [*METHODS, *_BASELINES]
@@ -197,9 +214,9 @@ def _rows(methods: Iterable[str] | None) -> list[str]:
         check_choice("method", row, _ROWS)
     return rows
 
-# %% ../../nbs/experiments/03_reproduce.ipynb #c22
+# %% ../../nbs/experiments/03_reproduce.ipynb #3250c7
 def reproduce(
-    name: str,  # a key of `mfm.experiments.paper.EXPERIMENTS`
+    name: str,  # a key of `mfm.experiments.paper.EXPERIMENTS`; or courses, lineages or ablation
     *,
     seeds: int | Iterable[int] | None = None,  # how many, or which; five, or three for Cite
     methods: Iterable[str] | None = None,  # the rows; the paper's four and the baselines by default
@@ -208,8 +225,15 @@ def reproduce(
     client: Any = None,  # a dask.distributed.Client to run on instead
     progress: bool = True,
 ) -> pd.DataFrame:  # a row a method, time and seed
-    """Run one of the paper's experiments at full size, and print its table."""
-    check_choice("experiment", name, EXPERIMENTS)
+    """Run one of the paper's experiments, or one of ours, at full size, and print its table."""
+    check_choice("experiment", name, [*EXPERIMENTS, *_OURS])
+    if name in _OURS:
+        if methods is not None:
+            raise ValueError(f"The experiment {name!r} has fixed rows: leave out methods.")
+        (work, shown), chosen = _OURS[name], seed_list(3 if seeds is None else seeds)
+        runs = work(chosen, records, n_jobs=n_jobs, client=client, progress=progress)
+        print(shown(runs).round(3).to_string(na_rep=""))
+        return runs
     rows, chosen = _rows(methods), seed_list(EXPERIMENTS[name].seeds if seeds is None else seeds)
     if name == "lidar" and not datasets.available("lidar"):
         name, records = "hill", None if records is None else Path(records, "hill")

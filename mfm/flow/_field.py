@@ -13,7 +13,7 @@ from ._bends import TERMS, along
 from ._stages import Pairs, Targets
 from ..method.networks import Field
 
-# %% ../../nbs/flow/08_field.ipynb #8bc197
+# %% ../../nbs/flow/08_field.ipynb #48dac3
 class Riding(nn.Module):
     """A field `inner`, in the frame that moves with the population."""
 
@@ -22,6 +22,7 @@ class Riding(nn.Module):
     def __init__(self, intervals: int, dim: int) -> None:
         super().__init__()
         self.centre = nn.Parameter(torch.zeros(intervals, TERMS + 2, dim), False)  # in 2u - 1
+        self.bias = nn.Parameter(torch.zeros(intervals, dim), False)
         self.radius = nn.Parameter(torch.ones(intervals, 1), False)
         self.reach = nn.Parameter(torch.ones(intervals, 1), False)
 
@@ -36,7 +37,8 @@ class Riding(nn.Module):
         c, dc = self._mean(u, k)
         z = (x - c) / self.radius[k]
         beyond = (z.norm(dim=1, keepdim=True) - self.reach[k]).clamp(0, 6)
-        return torch.addcmul(dc, self.radius[k] * (-beyond.square()).exp(), self.inner(u, z, k))
+        within = self.inner(u, z, k) + self.bias[k]
+        return torch.addcmul(dc, self.radius[k] * (-beyond.square()).exp(), within)
 
     def settle(self, pairs: Pairs, targets: Targets) -> None:
         """Read c, r and R from the training paths."""
@@ -47,6 +49,12 @@ class Riding(nn.Module):
         offsets = self.relative(targets).x_t
         self.radius.copy_(offsets.square().mean((1, 2)).sqrt()[:, None] + 1e-6)
         self.reach.copy_(offsets.norm(dim=2).amax(1, keepdim=True) / self.radius)
+
+    @torch.no_grad()
+    def balance(self, targets: Targets) -> None:
+        """Take out the mean error that training left in each interval, or it would add up."""
+        for k, (u, z, dz) in enumerate(zip(*(part[:, :4096] for part in targets), strict=True)):
+            self.bias[k] = (dz - self.inner(u, z, k)).mean(0)
 
     def relative(self, targets: Targets) -> Targets:
         """The targets as `inner` is to see them."""

@@ -168,7 +168,14 @@ def _computed(task: Task) -> Paths:
 
     return Paths(bent(pairs), held and bent(held), choices=choices, legs=legs if planned else None)
 
-# %% ../../nbs/flow/13_fitting.ipynb #3a2a69
+# %% ../../nbs/flow/13_fitting.ipynb #fc7e8e
+def _grain(task: Task) -> float:
+    """The usual distance from a cell to its nearest neighbour, along one coordinate."""
+    clouds = (task.frame.inward(task.data.x[rows[:5000]]) for rows in task.kept)
+    gaps = torch.cat([nearest(x[:64], x, 2)[0][:, -1] for x in clouds])
+    return float(gaps.median() / task.frame.moving.sum() ** 0.5)
+
+
 def _field(task: Task, paths: Paths) -> tuple[Field | Riding, list[Check]]:
     recipe, rng, (intervals, _, dim) = task.recipe, task.rng, paths.pairs.x0.shape
     size = min(recipe.matching.steps * recipe.matching.batch_size, 2**17, 2**26 // dim)
@@ -180,8 +187,14 @@ def _field(task: Task, paths: Paths) -> tuple[Field | Riding, list[Check]]:
     field = Riding(intervals, dim).to(task.device)
     field.settle(paths.pairs, targets)
     targets, fixed = field.relative(targets), fixed and field.relative(fixed)
-    noise = task.noise / (1 if recipe.noise is None else float(field.radius.mean()))
+    noise, radius = task.noise, float(field.radius.mean())
+    noise = (
+        max(noise, 0.6 * max(1, intervals / 12) ** 0.5 * _grain(task) / radius)
+        if recipe.noise is None
+        else noise / radius
+    )
     field.inner, losses = learn_flow(targets, fixed, times, None, recipe, noise, rng, task.progress)
+    field.balance(targets)
     return field, losses
 
 

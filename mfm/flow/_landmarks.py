@@ -65,7 +65,7 @@ def summary_of(
     points: Callable[[Tensor], Tensor],  # gives the cells at some positions, so none need be copied
     n: int,
     generator: Generator,
-    count: int = 600,
+    count: int = 500,
 ) -> Summary:
     """At most `count` landmarks of n cells."""
 

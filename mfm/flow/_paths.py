@@ -124,7 +124,7 @@ def reshaped(before: Tensor, after: Tensor) -> float:
     across, own, other = (float(torch.cdist(x, y).mean()) for x, y in ((a, b), (a, a), (b, b)))
     return (2 * across - own - other) / (own / len(a) + other / len(b) + 1e-30)
 
-# %% ../../nbs/flow/06_paths.ipynb #4e91ec
+# %% ../../nbs/flow/06_paths.ipynb #32271e
 class Shape(NamedTuple):
     """What the paths of one interval share."""
 
@@ -139,10 +139,17 @@ def shapes(
 ) -> tuple[list[Shape], dict[str, float]]:
     """The shape of each interval's paths, and the weights behind them."""
     (means, steps), weights, miss = strides(samples), _WEIGHTS[0], 0.25
+
+    def room(k: int) -> float:
+        """The stagger that would spread a cloud along its way as much as it is spread already."""
+        step = torch.tensor(means[k + 1] - means[k]).float()
+        spread = sum(float((x @ step).var(correction=0)) for x in samples[k : k + 2]) / 2
+        return float(4 * spread / steps[k] ** 4)
+
     if "trials" not in without and len(times) > 2:
         weights, miss = weigh(samples, times, generator)
     elif "trials" not in without:
-        sure = float(np.clip(reshaped(*samples) - 0.5, 0, 1))
+        sure = float(np.clip(reshaped(*samples) - 0.5, 0, 1)) * min(1, room(0) / 0.2) ** 2
         weights, miss = sure * weights * [0, 0, 1, 0], sure * miss
     weights = weights * [name not in without for name in ("pace", "spline", "slide", "spline")]
     most, found = 0.2 * min(1, miss / 0.25) ** 2 * ("stagger" not in without), []
@@ -150,8 +157,7 @@ def shapes(
         cues = _cues(samples, times, means, steps, k, generator)
         bend = torch.tensordot(torch.tensor(weights[1:]).float(), cues, 1)
         step = torch.tensor(means[k + 1] - means[k]).float()
-        spread = sum(float((x @ step).var(correction=0)) for x in samples[k : k + 2]) / 2
-        stagger = torch.tensor([min(most, 4 * spread / steps[k] ** 4)]).float()
+        stagger = torch.tensor([min(most, room(k))]).float()
         found.append(Shape(torch.tensor(slopes).float(), bend, step, stagger))
     told = {"pace": weights[0], "spline": weights[1] + weights[3], "slide": weights[2]}
     return found, {name: round(float(w), 2) for name, w in (told | {"stagger": most}).items()}

@@ -59,7 +59,7 @@ def _evenly(line: Tensor) -> Tensor:
     rows = torch.arange(len(line))[:, None]
     return torch.lerp(line[rows, k], line[rows, k + 1], share[..., None])
 
-# %% ../../nbs/flow/05_routes.ipynb #c08
+# %% ../../nbs/flow/05_routes.ipynb #f56474
 def centre_line(atlas: Atlas, x0: Tensor, x1: Tensor) -> Tensor:
     """The way along the ridge from near x0 to near x1, (n, 17, d)."""
     first, last = atlas.cell(x0), atlas.cell(x1)
@@ -70,9 +70,8 @@ def centre_line(atlas: Atlas, x0: Tensor, x1: Tensor) -> Tensor:
     line = torch.where((cells == first[:, None])[..., None], start, atlas.nodes[cells])
     line = torch.where((cells == last[:, None])[..., None], end, line)
     line = _evenly(torch.cat([start, line, end], 1))
-    for _ in range(2):
-        for _ in range(2):
-            line[:, 1:-1] = (line[:, :-2] + 2 * line[:, 1:-1] + line[:, 2:]) / 4
+    for _ in range(3):
+        line[:, 1:-1] = (line[:, :-2] + 2 * line[:, 1:-1] + line[:, 2:]) / 4
         line = _evenly(atlas.smooth(line))
     return along(line[:, 0], line[:, -1], bends_through(line), _U)
 
@@ -121,7 +120,7 @@ def exposure(atlas: Atlas, x0: Tensor, x1: Tensor) -> float:
     )
     return float(routes / chords)
 
-# %% ../../nbs/flow/05_routes.ipynb #71ff23
+# %% ../../nbs/flow/05_routes.ipynb #dd6143
 class Way(NamedTuple):
     """The routes of one interval."""
 
@@ -135,10 +134,10 @@ class Way(NamedTuple):
         return length.square() + 0.01 * torch.cdist(x, y).square()
 
 
-def find_way(x0: Tensor, x1: Tensor, cloud: Tensor, sigma: float | None) -> Way:
+def find_way(x0: Tensor, x1: Tensor, cloud: Tensor, sigma: float | None, fine: bool = False) -> Way:
     """The routes through a cloud, judged on some pairs from Euclidean transport."""
-    sigma = sigma or max(float((x1 - x0).norm(dim=1).median()) / 8, 0.01)
+    sigma = sigma or max(float((x1 - x0).norm(dim=1).median()) / (16 if fine else 8), 0.01)
     atlas = Atlas(*landmarks(cloud, min(256, max(1, len(cloud) // 4))), sigma)
     x1 = recouple(atlas, x0, x1)
-    trust = min(1.0, max(0.0, (0.6 - exposure(atlas, x0, x1)) / 0.1))
+    trust = min(1.0, max(0.0, (0.6 - exposure(atlas, x0[:128], x1[:128])) / 0.1))
     return Way(atlas, trust, float(atlas.distance[atlas.cell(x0), atlas.cell(x1)].median()) ** 2)

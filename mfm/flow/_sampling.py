@@ -39,7 +39,7 @@ def successors(plan: Plan, cells: Array, marks: Array) -> Array:
     member = (sizes.cumsum() - sizes)[to] + (within.clip(0, 1 - 1e-9) * sizes[to]).astype(int)
     return np.asarray(np.argsort(plan.after, kind="stable")[member])
 
-# %% ../../nbs/flow/07_sampling.ipynb #2f1c2f
+# %% ../../nbs/flow/07_sampling.ipynb #673eb0
 Points = Callable[[Array], Tensor]  # gives the cells of a snapshot at some positions
 
 
@@ -58,11 +58,12 @@ def draw_pairs(
     n: int,
     rng: np.random.Generator,
     way: Way | None = None,
+    batch: int = 200,
 ) -> tuple[Array, Array]:
     """n pairs of positions, in random order."""
     i = _evenly(plan.before, weights, n, rng)
     j = _evenly(plan.after, plan.carry(weights[:, None])[:, 0], n, rng)
-    chances, batches = plan.chances.toarray(), -(-n // 160)
+    chances, batches = plan.chances.toarray(), -(-n // batch)
     log, parts = np.log(chances + np.float32(1e-30)), [np.s_[k::batches] for k in range(batches)]
 
     def match(p: slice, x: Tensor, y: Tensor, width: float) -> None:
