@@ -47,7 +47,7 @@ docs: env ## build the site in _docs/ from the stored outputs
 lab: env ## open the notebooks in JupyterLab
 	$(BIN)/jupyter lab $(ARGS)
 
-bench: env ## measure speed into results/speed.json; ARGS="land w1" picks parts
+bench: env .venv-moscot ## measure speed into results/speed.json; ARGS="land w1" picks parts
 	$(BIN)/python -m mfm.experiments._bench $(ARGS)
 
 export: env ## clean the notebooks, and write mfm/ and README.md from them

@@ -64,7 +64,7 @@ def _intervals(found: pd.DataFrame, shown: Callable[[pd.DataFrame], Any], what: 
     ends["90% interval"] = [f"{a:.2f} to {b:.2f}" for a, b in ends[["low", "high"]].to_numpy()]
     return table(ends[["from", "to", what, "90% interval"]])
 
-# %% ../../nbs/analysis/15_report.ipynb #5ca9d9
+# %% ../../nbs/analysis/15_report.ipynb #550abf
 @dataclass
 class _Parts:
     """Each method yields the blocks of one part, for one condition."""
@@ -100,10 +100,16 @@ class _Parts:
             self.model.replace(), flow.data, [self.model.seed], times=times,
             growth=flow.growth, max_points=1000, n_jobs=self.n_jobs,
         )  # fmt: skip
+        if self.model.recipe.metric == "auto":
+            scores = scores.replace({"method": {"OT-MFM": "The default"}})
         first, *rest = verdict(scores).splitlines()
         hidden = " and ".join(called(flow.data, t) for t in scores["time"].unique())
         yield Block("text", f"{first} Hidden in turn: {hidden}. Lower scores are better.")
-        yield table(summarise(scores)[["w1", "energy"]].reset_index())
+        yield table(
+            summarise(scores)[["w1", "energy"]]
+            .set_axis(["W1", "energy distance"], axis=1)
+            .reset_index()
+        )
         yield Block("text", " ".join(line for line in rest if not line.startswith("-")))
 
     def flow(self, name: Any, flow: Flow) -> Iterator[Block]:
@@ -217,7 +223,7 @@ def _methods(model: MetricFlow, command: str | None) -> list[Block]:
     details = Block("fold", [Block("pre", repr(model)), Block("pre", settings)], "Settings")
     return [Block("text", text), Block("pre", command or "mfm.report(model, ...)"), details]
 
-# %% ../../nbs/analysis/15_report.ipynb #abb2de
+# %% ../../nbs/analysis/15_report.ipynb #03b6d6
 def report(
     model: MetricFlow,
     path: str | os.PathLike[str],  # the .html file to write
@@ -248,7 +254,7 @@ def report(
             parts = list(_sections(_Parts(model, labels, last, plane, source, replicates, n_jobs)))
         ours = [str(each.message) for each in caught if each.category is UserWarning]
         said = list(dict.fromkeys([*data.reading.get("warnings", []), *ours]))
-        heard = Block("note", "Warnings:") if said else Block("text", "There were no warnings.")
+        heard = Block("text", "Warnings:") if said else Block("text", "There were no warnings.")
         first = "What was read", [Block("pre", repr(data)), heard, Block("list", said)]
         parts = [first, *parts, ("Methods", _methods(model, command))]
         title = f"A time course of {len(data):,} cells"

@@ -26,7 +26,7 @@ from ..data.snapshots import Snapshots
 from ._branching import branching, chance_of_a
 from ..flow.model import MetricFlow
 
-# %% ../../nbs/experiments/13_lineages.ipynb #18d875
+# %% ../../nbs/experiments/13_lineages.ipynb #e55756
 _CHILDREN = {
     "ADL_parent": ["ADL"],
     "Neuroblast_ASG_AWA": ["ASG_AWA", "ASG", "AWA"],
@@ -37,7 +37,7 @@ _CHILDREN = {
 
 def lineage_score(data: Snapshots, fates: pd.DataFrame) -> float:
     permitted = [fates.columns.isin([kind, *_CHILDREN.get(kind, [])]) for kind in data.obs["label"]]
-    return float((fates.to_numpy() * permitted).sum(1)[data.t < data.time_of(_end(data))].mean())
+    return float((fates.to_numpy() * permitted).sum(1)[data.t < _end(data)].mean())
 
 
 def clonal_r(data: Snapshots, fates: pd.DataFrame) -> float:
@@ -48,8 +48,11 @@ def clonal_r(data: Snapshots, fates: pd.DataFrame) -> float:
 def _end(data: Snapshots) -> float:
     return float(data.times[data.times < 622][-1])
 
-# %% ../../nbs/experiments/13_lineages.ipynb #207792
-MOSCOT = {"moscot": {}, "moscot, unbalanced": {"epsilon": 0.01, "tau_a": 0.95, "tau_b": 0.95}}
+# %% ../../nbs/experiments/13_lineages.ipynb #dcd5f9
+MOSCOT: dict[str, dict[str, float]] = {
+    "moscot": {},
+    "moscot, unbalanced": {"epsilon": 0.01, "tau_a": 0.95, "tau_b": 0.95},
+}
 
 
 def moscot_plans(data: Snapshots, **options: float) -> list[NDArray[Any]]:
