@@ -242,8 +242,8 @@ def test_errors_take_one_line_and_touch_nothing(run, folder, line, status, cause
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_leaves_no_half_file(run, folder, monkeypatch, number):
-    def interrupted(self, path, **options):
-        path.write_text("time,PC")
+    def interrupted(self, file, **options):
+        file.write(b"time,PC")
         signal.raise_signal(number)
 
     Path("earlier.csv").write_text("earlier")

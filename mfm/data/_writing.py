@@ -16,7 +16,7 @@ import pandas as pd
 
 from .._checks import atomic, require
 
-# %% ../../nbs/data/21_writing.ipynb #21eb97
+# %% ../../nbs/data/21_writing.ipynb #4009db
 def _names(names: Iterable[Any]) -> list[str]:
     """Distinct names that HDF5 and anndata both allow."""
     given, result = [str(name) for name in names], list[str]()
@@ -46,6 +46,8 @@ def _column(values: pd.Series) -> Any:
         if dtype.kind == "f":
             return values.to_numpy(float, na_value=np.nan)
         return pd.array(values.tolist(), "boolean" if dtype.kind == "b" else "Int64")
+    if dtype == np.dtype(object) and all(isinstance(value, str) for value in values):
+        return values
     labels = values.array if isinstance(dtype, pd.CategoricalDtype) else None
     codes, names = pd.factorize(values) if labels is None else (labels.codes, labels.categories)
     if not (isinstance(names.dtype, np.dtype) and names.dtype.kind in "biuf"):
@@ -61,7 +63,7 @@ def _plain(value: Any) -> Any:
         index = pd.Index(_text(value.index), dtype=object)
         index.name = own if isinstance(own, str) and own not in names and "/" not in own else None
         columns = zip(names, value.items(), strict=True)
-        return pd.DataFrame({name: _column(column) for name, (_, column) in columns}, index)
+        return pd.DataFrame({name: _column(c.set_axis(index)) for name, (_, c) in columns}, index)
     if isinstance(value, Mapping):
         kept = {key: item for key, item in value.items() if key is not None and item is not None}
         return dict(zip(_names(kept), map(_plain, kept.values()), strict=True))
