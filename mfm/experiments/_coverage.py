@@ -22,7 +22,7 @@ from ._branching import branching
 from ..flow.model import MetricFlow
 from ..method.training import Schedule
 
-# %% ../../nbs/experiments/15_coverage.ipynb #77b837
+# %% ../../nbs/experiments/15_coverage.ipynb #459ba5
 def _model(n: int, seed: int) -> MetricFlow:
     """A fit to two samples. Its field is not used, and so is hardly trained."""
     a, b = (branching(n, seed=2 * seed + k) for k in (0, 1))
@@ -35,8 +35,16 @@ def _model(n: int, seed: int) -> MetricFlow:
 def _ask(call: Any, versus: str | None) -> pd.DataFrame:
     """The chance of A for both groups of day 2, and lineage A's bias on each day."""
     lineage = {"cells": {"type": "A", "time": 4}, "times": [2, 3, 4]}
-    table = call(transition_table, "type", condition="a", versus=versus).stack().xs("A", level=1)
-    trend = call(gene_trends, "x2", **lineage, condition="a", versus=versus).stack().droplevel(1)
+    table = (
+        call(transition_table, "type", condition="a", versus=versus)
+        .stack(future_stack=True)
+        .xs("A", level=1)
+    )
+    trend = (
+        call(gene_trends, "x2", **lineage, condition="a", versus=versus)
+        .stack(future_stack=True)
+        .droplevel(1)
+    )
     return pd.concat([table.rename("table, {}".format), trend.rename("trend, day {:g}".format)])
 
 
@@ -44,7 +52,7 @@ def _draw(seed: int, _: object) -> dict[str, float]:
     model, scores = _model(200, seed), {}
     for versus in (None, "b"):
         found = _ask(lambda f, *a, **k: confidence(f, model, *a, **k, resamples=15), versus)
-        for (name, end), value in found.stack().items():
+        for (name, end), value in found.stack(future_stack=True).items():
             scores[f"{'difference of ' * bool(versus)}{name}: {end}"] = value
     return scores
 
