@@ -233,7 +233,7 @@ def serial(tmp_path_factory):
 
 def test_records_hold_the_table_and_no_path(serial):
     folder, table = serial
-    assert len(table) == 8 and len(stored(folder)) == 6  # the cheap baselines ran once
+    assert len(table) == 10 and len(stored(folder)) == 7  # the three cheap baselines ran once
     assert "/" not in json.dumps(stored(folder))
     pd.testing.assert_frame_equal(evaluate(folder), table)  # with equal timings: nothing ran again
     ours, loaded = summarise(table), summarise(load_records(folder))

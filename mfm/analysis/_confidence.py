@@ -26,7 +26,7 @@ from ..data._times import show
 from ..data.snapshots import Snapshots
 from ..flow.model import MetricFlow
 
-# %% ../../nbs/analysis/12_confidence.ipynb #b16216
+# %% ../../nbs/analysis/12_confidence.ipynb #145d7a
 def strata_of(data: Snapshots, conditions: Iterable[NDArray[Any]], replicates: Any) -> list[Any]:
     """The rows of each snapshot of each condition; with replicates, a dict of rows by replicate."""
     member = {f"in {k}": np.isin(np.arange(len(data)), rows) for k, rows in enumerate(conditions)}
@@ -52,13 +52,7 @@ def _redraw(strata: list[Any], rng: np.random.Generator) -> NDArray[Any]:
     drawn = {tuple(own): rng.integers(len(own), size=len(own)) for own in strata}
     return np.concatenate([own[list(own)[k]] for own in strata for k in drawn[tuple(own)]])
 
-
-def _half(side: int, strata: list[Any], rng: np.random.Generator) -> NDArray[Any]:
-    """Either half of every snapshot. One too small to make a plan from half of it stays whole."""
-    whole = [np.concatenate(list(s.values())) if isinstance(s, dict) else s for s in strata]
-    return np.concatenate([rng.permutation(r)[side::2] if len(r) >= 20 else r for r in whole])
-
-# %% ../../nbs/analysis/12_confidence.ipynb #74505b
+# %% ../../nbs/analysis/12_confidence.ipynb #474c9d
 def _by_row(data: Snapshots, given: dict[str, Any]) -> dict[str, Any]:
     """Those arguments that hold something for each cell, in a form that can be redrawn."""
     if "groups" in given:
@@ -76,10 +70,10 @@ def _call(analysis: Any, model: MetricFlow, given: Any, by_row: Any, rows: Any) 
     return analysis(model, **given | own)
 
 
-def _resample(analysis: Any, given: Any, like: Any, draw: Any, seed: int, shared: Any) -> Any:
+def _resample(analysis: Any, given: Any, like: pd.DataFrame, seed: int, shared: Any) -> Any:
     model, strata, by_row = shared
     for attempt in range(100):  # a small group of cells may be missed, and is then drawn again
-        rows = draw(strata, np.random.default_rng([model.seed, seed, attempt]))
+        rows = _redraw(strata, np.random.default_rng([model.seed, seed, attempt]))
         if "cells" not in by_row or by_row["cells"][rows].any():
             break
     redrawn = model.replace(progress=False)
@@ -90,7 +84,7 @@ def _resample(analysis: Any, given: Any, like: Any, draw: Any, seed: int, shared
         table = table.reindex(columns=like.columns, fill_value=0).reindex(like.index)
     return {"values": table.to_numpy().tolist()}
 
-# %% ../../nbs/analysis/12_confidence.ipynb #8d9108
+# %% ../../nbs/analysis/12_confidence.ipynb #aa0141
 def confidence(
     analysis: Callable[..., pd.DataFrame],  # `mfm.transition_table` or `mfm.gene_trends`
     model: MetricFlow,
@@ -115,17 +109,13 @@ def confidence(
     estimate = _call(analysis, model, given, by_row, np.arange(len(data)))
 
     shared, work = (model, strata, by_row), partial(partial, _resample, analysis, given, estimate)
-    works = [work(_redraw, s) for s in range(resamples)]
-    works += [work(partial(_half, side), s) for s in range(3) for side in (0, 1)]
     jobs = [
-        Job(method="resample", seed=s, settings={}, data=shared, work=w)
-        for s, w in enumerate(works)
+        Job(method="resample", seed=s, settings={}, data=shared, work=work(s))
+        for s in range(resamples)
     ]
-    found = run(jobs, n_jobs=n_jobs, client=client, progress=model.progress).sort_values("seed")
-    draws, halves = np.split(np.array(found["values"].tolist(), float), [resamples])
+    draws = run(jobs, n_jobs=n_jobs, client=client, progress=model.progress)["values"]
     with warnings.catch_warnings(action="ignore"):  # a row of one cell may never be drawn twice
-        sd = np.nanstd(draws, axis=0, ddof=1)
-        offset = np.nan_to_num(np.nanmean(halves, axis=0) - estimate.to_numpy()) / (np.sqrt(2) - 1)
+        sd = np.nanstd(np.array(draws.tolist(), float), axis=0, ddof=1)
 
     r = np.inf if replicates is None else min(map(len, strata))
     half = stats.t.ppf((1 + level) / 2, min(r, resamples) - 1) * sd / np.sqrt(1 - 1 / r)
@@ -133,6 +123,5 @@ def confidence(
     if analysis is transition_table:
         half = np.maximum(half, len(strata) / len(data))
         bounds = (0 if options.get("versus") is None else -1), 1
-    low = (estimate - half - offset.clip(min=0)).clip(*bounds)
-    high = (estimate + half - offset.clip(max=0)).clip(*bounds)
+    low, high = ((estimate + sign * half).clip(*bounds) for sign in (-1, 1))
     return pd.concat({"estimate": estimate, "low": low, "high": high}, axis=1)
