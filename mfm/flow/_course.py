@@ -37,7 +37,7 @@ def _way(task: Task, k: int, before: Tensor, after: Tensor) -> Way | None:
     way = find_way(before[i], after[j], task.cloud(task.rows[k : k + 2], 15_000)[0], sigma, fine)
     return way._replace(trust=1.0 if given else sure * way.trust) if given or way.trust else None
 
-# %% ../../nbs/flow/11_course.ipynb #afd346
+# %% ../../nbs/flow/11_course.ipynb #46e232
 def find_plans(
     task: Task,
     ways: list[Way | None],
@@ -50,7 +50,8 @@ def find_plans(
         summary_of(cells_of(data, task.frame, k), len(rows), generator)
         for k, rows in enumerate(task.rows)
     ]
-    widths, variances = np.array([spread_of(summary.centres) for summary in summaries]).T
+    some = (task.frame.inward(data.x[rows[:500]]) for rows in task.rows)
+    widths, variances = np.array([spread_of(cells) for cells in some]).T
     logs = np.log(widths.clip(1e-3 * widths.max() + 1e-10))  # a snapshot may be a single point
     for k, way in enumerate(ways):
         (first, second), (start, end) = summaries[k : k + 2], data.times[k : k + 2]
