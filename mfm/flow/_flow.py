@@ -186,9 +186,8 @@ class Flow:
         check_paths(len(times), n, self.data.x.shape[1])
         rng, k, found = np.random.default_rng(seed), clock(times, self.data.times)[0], list[Array]()
         for j in np.unique(k).tolist():
-            paths = self.fitted.legs[j] if self.fitted.legs else self.push
-            about = self.data, self.fitted.frame, j, self.plans()[j]
-            found += _population.samples(*about, paths, times[k == j], n, rng)
+            about = self.data, self.fitted.frame, j, self.plans(), self.fitted.legs, self.push
+            found += _population.samples(*about, times[k == j], n, rng)
         return found
 
     @single_precision()

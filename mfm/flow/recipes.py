@@ -71,7 +71,7 @@ class Recipe:
 INGREDIENTS = (
     *("denoising", "drift", "graph"),
     *("routes", "lanes", "geodesic coupling", "trust"),
-    *("pace", "spline", "slide", "stagger", "trials"),
+    *("pace", "spline", "slide", "stagger", "momentum", "trials"),
 )
 
 
