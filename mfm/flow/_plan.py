@@ -141,12 +141,15 @@ def _cost(
     )
 
 # %% ../../nbs/flow/03_plan.ipynb #618615
-def _evened(z: Tensor, shares: Tensor, mass: Tensor, width: float) -> Tensor:
-    """The masses, with their ratio to the shares averaged over cells that are alike."""
-    steps = min(5 + 7 * width / (spacing(z) ** 2 + 1e-12), 500)
-    after, before = walk_mean(z, torch.stack([mass, shares], 1), steps).T
-    even = shares * (after / before.clamp(min=1e-30)).clamp(min=1e-9)
-    return torch.div(even, even.sum())
+def _averaged(z: Tensor, shares: Tensor, values: Tensor, steps: float) -> Tensor:
+    """The landmarks' values (m, g), averaged over the cells that a walk reaches."""
+    walked = walk_mean(z, shares[:, None] * torch.cat([values, torch.ones(len(z), 1)], 1), steps)
+    return walked[:, :-1] / walked[:, -1:].clamp(min=1e-30)
+
+
+def _parting(z: Tensor, shares: Tensor, moves: Tensor, steps: float) -> float:
+    """The mean squared move of whole types, beside the move that is common to all."""
+    return float(shares @ _averaged(z, shares, moves - shares @ moves, 10 * steps).square().sum(1))
 
 
 def find_plan(
@@ -167,10 +170,13 @@ def find_plan(
     a, b = np.bincount(first.landmark, prior), np.bincount(second.landmark)
     shares, wanted = torch.tensor(a / a.sum()), torch.tensor(b / b.sum())
     chances, mass = solve(cost / eps, shares, wanted, rho)
-    if rho < 10:
-        chances, mass = solve(
-            cost / eps, _evened(first.centres.double(), shares, mass, width), wanted, 10
-        )
+    z = first.centres.double()
+    steps = min(5 + 7 * width / (spacing(z) ** 2 + 1e-12), 500)
+    moved = _parting(z, shares, (chances @ second.centres).double() - z, steps)
+    firm = min(max(1, 9 * moved / (variance + 1e-30)), 100)
+    if rho < 10 * firm:
+        alike = _averaged(z, shares, (mass / shares)[:, None], firm * steps)[:, 0].clamp(min=1e-9)
+        chances, mass = solve(cost / eps, shares * alike / (shares @ alike), wanted, 10 * firm)
     mass = mass.clamp(min=1e-30)
     growth = len(prior) * prior * (mass.numpy() / a)[first.landmark]
     return Plan(first.landmark, second.landmark, _sparse(chances, mass), growth, eps)
