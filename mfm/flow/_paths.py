@@ -163,8 +163,8 @@ def shapes(
         sure = float(np.clip(reshaped(*samples) - 0.5, 0, 1)) * min(1, room(0) / 0.2) ** 2
         weights, miss = sure * weights * [0, 0, 1, 0], sure * miss
     weights = weights * [name not in without for name in ("pace", "spline", "slide", "spline")]
-    rough, found = min(1, miss / 0.25), []
-    most, momentum = 0.2 * rough**2 * ("stagger" not in without), "momentum" not in without
+    most, found = 0.2 * min(1, miss / 0.25) ** 2 * ("stagger" not in without), []
+    rough, momentum = min(1, miss / 0.2), "momentum" not in without
     for k, slopes in enumerate(1 + weights[0] * (paces(steps, times) - 1)):
         cues = _cues(samples, times, means, steps, k, generator)
         bend = torch.tensordot(torch.tensor(weights[1:]).float(), cues, 1)
