@@ -105,7 +105,7 @@ def _spread_out(atlas: Atlas, x0: Tensor, x1: Tensor, peers: Ends, lanes: bool) 
     mean = around(ends, torch.cat(peers, 1), theirs, k).view_as(own)
     zero, u = torch.zeros_like(x0), torch.tensor([0.25, 0.5, 0.75])
     size, usual = (along(zero, zero, bends, u).flatten(1).norm(dim=1) for bends in (own, mean))
-    return mean * (size / (usual + 1e-9))[:, None, None]
+    return torch.mul(mean, (size / (usual + 1e-9))[:, None, None])
 
 
 class Leg(NamedTuple):
@@ -133,7 +133,7 @@ class Leg(NamedTuple):
         return torch.lerp(bends, routes, self.way.trust)
 
     def paced_bends(self, x0: Tensor, x1: Tensor) -> Tensor:
-        """The same for pairs in random order, with the pace folded in, as the field follows them."""
+        """The same for shuffled pairs, with the pace folded in, as the field follows them."""
         s = paced(torch.linspace(0, 1, 13), self.shape.slopes)
         return bends_through(along(x0, x1, self.bends(x0, x1, (x0[:PEERS], x1[:PEERS])), s))
 
