@@ -188,7 +188,8 @@ def _sections(parts: _Parts) -> Iterator[tuple[str, list[Block]]]:
     yield "Transitions", [Block("text", about), row(parts.transitions)]
     about = (
         "The log of the growth factor per unit of time, relative to the whole population. "
-        "Snapshots cannot tell growth from uneven sampling."
+        "Snapshots cannot tell growth from uneven sampling. Compare separate groups: where "
+        "branches part, the leading cells seem to grow and the laggards to die."
     )
     rates = drawn(plot.growth, "Red cells gain share, and blue ones lose it.")
     yield "Growth", [Block("text", about), *rates, row(parts.growth)]
