@@ -7,7 +7,7 @@ SOURCES := nbs mfm tests tools setup.py
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .NOTPARALLEL:
-.PHONY: help demo test lint test-notebooks test-pytest test-scverse test-versions .venv-moscot docs lab bench export outputs lock env
+.PHONY: help demo test lint test-notebooks test-pytest test-scverse test-versions .venv-moscot docs lab bench scorecard export outputs lock env
 
 help:
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -49,6 +49,10 @@ lab: env ## open the notebooks in JupyterLab
 
 bench: env .venv-moscot ## measure speed into results/speed.json; ARGS="land w1" picks parts
 	$(BIN)/python -m mfm.experiments._bench $(ARGS)
+
+scorecard: env .venv-moscot ## print every score of the plan and the paths, and their speed
+	$(ONE_THREAD) $(BIN)/mfm reproduce scorecard --jobs 2
+	$(BIN)/python -m mfm.experiments._bench peer scale
 
 export: env ## clean the notebooks, and write mfm/ and README.md from them
 	$(BIN)/nbdev_clean

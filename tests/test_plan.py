@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mfm
 from mfm.analysis.export import couplings
+from mfm.flow.model import flow_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BRIEF = mfm.MetricFlow(pairs=320, matching=mfm.Schedule(steps=100, lr=1e-2), progress=False)
@@ -83,14 +84,14 @@ def test_repeated_values_have_a_plan():
 
 
 def test_a_type_with_no_sampled_ancestors_is_pointed_out():
-    with pytest.warns(UserWarning, match="descend from only five cells"):
+    with pytest.warns(UserWarning, match="ancestors may not have been sampled"):
         model = BRIEF.replace().fit(types([[200, 0], [100, 100]], gap=20))
     assert mfm.transition_table(model, "type").loc[0, 0] > 0.9
 
 
 def test_points_that_leave_the_data_are_pointed_out():
     model = BRIEF.replace(metric="euclidean").fit(types([[50], [50]]))
-    model._flow().fitted.field.net[-1].bias.data += 50
+    flow_of(model).fitted.field.net[-1].bias.data += 50
     with pytest.warns(UserWarning, match="50 of 50 points left the data"):
         model.predict(0.9)
 

@@ -20,13 +20,12 @@ PLACES = {
     ),
     (USE, ""): "api",  # after the fold
     (LEARN,): "method/*",
-    (LEARN, "The default recipe"): (
-        "flow/{overview,landmarks,costs,plan,bends,routes,paths,sampling,field}"
-    ),
+    (LEARN, "The default recipe"): "plan/* paths/* flow/field",
     (EVIDENCE, "The paper's experiments"): (
         "experiments/{paper,reproduce,arch,sphere,lidar,single_cell,images}"
     ),
     (DEVELOP, "Internals", "Simulations and the demo"): "experiments/{demo,suite,branching}",
+    (DEVELOP,): "experiments/scorecard",
     (EVIDENCE,): "experiments/*",
     (DEVELOP, "Internals", "Reading data"): "data/*",
     (DEVELOP, "Internals", "From snapshots to a model"): "flow/*",
@@ -48,9 +47,12 @@ class Entry:
     is_fold: bool = False
 
 
+def _name(path: Path) -> str:
+    return re.sub(r"(^|/)\d+_", r"\1", path.relative_to(NBS).with_suffix("").as_posix())
+
+
 def place(path: Path) -> tuple[str, ...]:
-    name = re.sub(r"(^|/)\d+_", r"\1", path.relative_to(NBS).with_suffix("").as_posix())
-    return next(where for where, patterns in PLACES.items() if _matches(name, patterns))
+    return next(where for where, patterns in PLACES.items() if _matches(_name(path), patterns))
 
 
 def _matches(name: str, patterns: str) -> bool:
@@ -59,6 +61,12 @@ def _matches(name: str, patterns: str) -> bool:
         if any(fnmatch(name, folder + ending) for ending in names.split(",")):
             return True
     return False
+
+
+def _rank(path: Path) -> tuple[int, int]:
+    """Pages come in the order of the places, and within one in the order of its patterns."""
+    patterns = PLACES[place(path)].split()
+    return list(PLACES).index(place(path)), [_matches(_name(path), p) for p in patterns].index(True)
 
 
 def _fold(parent: Entry, title: str) -> Entry:
@@ -77,7 +85,7 @@ def tree() -> list[Entry]:
         _fold(root, caption)
     _fold(root, DEVELOP).children.append(Entry("contributing", "Contributing"))
     paths = [path for path in notebooks() if path != NBS / "index.ipynb"]
-    for path in sorted(paths, key=lambda path: list(PLACES).index(place(path))):
+    for path in sorted(paths, key=_rank):
         parent, cells = root, nbformat.read(path, as_version=4).cells
         for title in filter(None, place(path)):
             parent = _fold(parent, title)

@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from .._checks import check_count
-from .cells import data_of, groups_of, per_cell, select
+from .cells import groups_of, per_cell, select
 from .fates import transition_table
 from .runs import Job, run
 from .trends import Decoded, expression_of, gene_trends
 from ..data._times import show
 from ..data.snapshots import Snapshots
-from ..flow.model import MetricFlow
+from ..flow.model import MetricFlow, resampled, state_of
 
 # %% ../../nbs/analysis/12_confidence.ipynb #145d7a
 def strata_of(data: Snapshots, conditions: Iterable[NDArray[Any]], replicates: Any) -> list[Any]:
@@ -76,9 +76,8 @@ def _resample(analysis: Any, given: Any, like: pd.DataFrame, seed: int, shared: 
         rows = _redraw(strata, np.random.default_rng([model.seed, seed, attempt]))
         if "cells" not in by_row or by_row["cells"][rows].any():
             break
-    redrawn = model.replace(progress=False)
     with warnings.catch_warnings(action="ignore"):
-        redrawn._state = model._fitted().redrawn(rows, seed)
+        redrawn = resampled(model, rows, seed)
         table = _call(analysis, redrawn, given, by_row, rows)
     if analysis is transition_table:
         table = table.reindex(columns=like.columns, fill_value=0).reindex(like.index)
@@ -102,8 +101,8 @@ def confidence(
     if not 0 < level < 1:
         raise ValueError(f"level is a share between 0 and 1, such as 0.9, not {level!r}.")
     check_count("resamples", resamples, least=5)
-    data = data_of(model)
-    strata = strata_of(data, [flow.where for flow in model._fitted().flows.values()], replicates)
+    data = state_of(model).data
+    strata = strata_of(data, [flow.where for flow in state_of(model).flows.values()], replicates)
     _, *named = inspect.signature(analysis).bind(model, *arguments, **options).arguments.items()
     by_row = _by_row(data, given := dict(named))
     estimate = _call(analysis, model, given, by_row, np.arange(len(data)))

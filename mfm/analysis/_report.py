@@ -13,7 +13,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -24,15 +23,15 @@ from .._checks import atomic, check_choice
 from . import plot
 from ._confidence import confidence, strata_of
 from ._page import Block, figure, render, table
-from .cells import FEW, at_most, called, data_of, groups_of, snapshot_time
+from .cells import FEW, at_most, called, folded, groups_of, snapshot_time
 from .evaluation import leave_one_out, summarise, verdict
-from .fates import fate_probabilities, transition_table
+from .fates import descendants, fate_probabilities, transition_table
 from .trends import fate_genes, gene_trends
 from ..data._stores import load, opened
 from ..data.snapshots import Snapshots
-from ..flow._course import check_ancestors
+from ..flow._doubts import doubt_plans
 from ..flow._flow import Flow
-from ..flow.model import MetricFlow, doubt_growth
+from ..flow.model import MetricFlow, doubt_growth, state_of
 
 # %% ../../nbs/analysis/15_report.ipynb #39ef03
 def embedding_of(data: Snapshots, basis: Any, source: Any) -> Any:
@@ -56,13 +55,15 @@ def embedding_of(data: Snapshots, basis: Any, source: Any) -> Any:
     return (0, 1)
 
 
-def _intervals(found: pd.DataFrame, shown: Callable[[pd.DataFrame], Any], what: str) -> Block:
+def _intervals(
+    found: pd.DataFrame, shown: Callable[[pd.DataFrame], Any], what: str
+) -> pd.DataFrame:
     """The entries of a table with intervals that matter, a line each."""
     ends = pd.DataFrame({end: found[end].stack() for end in ("estimate", "low", "high")})
     ends = ends[shown(ends)].rename_axis(["from", "to"]).reset_index()
     ends[what] = ends["estimate"].map("{:.2f}".format)
     ends["90% interval"] = [f"{a:.2f} to {b:.2f}" for a, b in ends[["low", "high"]].to_numpy()]
-    return table(ends[["from", "to", what, "90% interval"]])
+    return ends[["from", "to", what, "90% interval"]]
 
 # %% ../../nbs/analysis/15_report.ipynb #550abf
 @dataclass
@@ -125,9 +126,18 @@ class _Parts:
         found = self._transitions(condition=name)
         shares = transition_table(self.model, self._labels(), end=self.end, condition=name)
         size = 2.5 + 0.2 * shares.shape[1], 1.5 + 0.17 * shares.shape[0]
-        about = "The share of each group that ends in each. The table lists those of 0.02 or more."
+        about = (
+            "The share of each group that ends in each. The table lists those of 0.02 or more, "
+            "beside the descendants of a cell of the group, relative to the average cell's."
+        )
         yield figure(partial(plot.transitions, shares), about, (max(size[0], 5), size[1]))
-        yield _intervals(found, lambda ends: ends["estimate"] >= 0.02, "share")
+        last = int(np.searchsorted(flow.data.times, self._last(flow)))
+        lines = _intervals(found, lambda ends: ends["estimate"] >= 0.02, "share")
+        counts = descendants(flow, self._labels(), 0, last).map("{:.2g}".format)
+        gone = pd.DataFrame({"from": shares.index[shares.isna().all(axis=1)], "to": "(none seen)"})
+        lines = pd.concat([lines, gone]).fillna("")
+        lines.insert(1, "descendants", [counts[group] for group in lines["from"]])
+        yield table(lines)
 
     def growth(self, name: Any, flow: Flow) -> Iterator[Block]:
         data, labels = flow.data, self._labels()[flow.where]
@@ -156,8 +166,8 @@ class _Parts:
 
     def differences(self, name: Any, flow: Flow) -> Iterator[Block]:
         found = self._transitions(condition=name, versus=self.model.conditions[0])
-        block = _intervals(found, lambda ends: ends["low"] * ends["high"] > 0, "difference")
-        yield block if len(block.content) > 1 else Block("text", "No interval excludes zero.")
+        lines = _intervals(found, lambda ends: ends["low"] * ends["high"] > 0, "difference")
+        yield table(lines) if len(lines) else Block("text", "No interval excludes zero.")
 
 # %% ../../nbs/analysis/15_report.ipynb #d0e118
 def _tried(make: Callable[[], Any]) -> list[Block]:
@@ -168,7 +178,7 @@ def _tried(make: Callable[[], Any]) -> list[Block]:
 
 
 def _sections(parts: _Parts) -> Iterator[tuple[str, list[Block]]]:
-    model, flows = parts.model, list(parts.model._fitted().flows.items())
+    model, flows = parts.model, list(state_of(parts.model).flows.items())
 
     def row(part: Any, first: int = 0) -> Block:
         return Block("row", [(n, _tried(partial(part, n, flow))) for n, flow in flows[first:]])
@@ -188,8 +198,8 @@ def _sections(parts: _Parts) -> Iterator[tuple[str, list[Block]]]:
     yield "Transitions", [Block("text", about), row(parts.transitions)]
     about = (
         "The log of the growth factor per unit of time, relative to the whole population. "
-        "Snapshots cannot tell growth from uneven sampling. Compare separate groups: where "
-        "branches part, the leading cells seem to grow and the laggards to die."
+        "Snapshots cannot tell growth from uneven sampling. Compare separate groups: within one "
+        "cloud, growth is mostly read as movement."
     )
     rates = drawn(plot.growth, "Red cells gain share, and blue ones lose it.")
     yield "Growth", [Block("text", about), *rates, row(parts.growth)]
@@ -238,10 +248,10 @@ def report(
     command: str | None = None,  # to quote under Methods
 ) -> None:
     """Write the whole analysis as one page that needs no network."""
-    data, flows = data_of(model), model._fitted().flows.values()
+    data, flows = state_of(model).data, state_of(model).flows.values()
     check_choice("ending of a report", Path(path).suffix.lower(), (".html", ".htm"))
     strata_of(data, [flow.where for flow in flows], replicates)
-    labels = None if groups is None else groups_of(data, groups)
+    labels = None if groups is None else folded(groups_of(data, groups))
     last, plane = (
         None if end is None else snapshot_time(data, end),
         embedding_of(data, basis, source),
@@ -250,8 +260,7 @@ def report(
         with warnings.catch_warnings(record=True, action="always") as caught:
             doubt_growth(model.growth, data)
             for flow in flows:
-                for plan, times in zip(flow.plans(), pairwise(flow.data.times), strict=True):
-                    check_ancestors(plan, *times)
+                doubt_plans(flow.data, flow.plans())
             parts = list(_sections(_Parts(model, labels, last, plane, source, replicates, n_jobs)))
         ours = [str(each.message) for each in caught if each.category is UserWarning]
         said = list(dict.fromkeys([*data.reading.get("warnings", []), *ours]))

@@ -15,8 +15,9 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from ._canvas import axes, legend, palette, text, time_name
-from .cells import data_of, groups_of
-from ..flow.model import MetricFlow
+from .cells import folded, groups_of
+from ..flow.model import MetricFlow, flow_of, state_of
+from ..plan._plan import between_groups, membership
 
 # %% ../../nbs/analysis/13_sankey.ipynb #b28759
 def sankey(
@@ -27,19 +28,23 @@ def sankey(
     ax: Axes | None = None,
 ) -> Axes:
     """Which groups become which, through all the snapshots."""
-    labels, flow, ax = groups_of(data_of(model), groups), model._flow(condition), axes(ax)
+    labels, flow, ax = (
+        folded(groups_of(state_of(model).data, groups)),
+        flow_of(model, condition),
+        axes(ax),
+    )
     data, colors = flow.data, palette(len(labels.categories))
-    members = [np.eye(len(colors))[labels.codes[flow.where[data.rows(t)]]] for t in data.times]
+    members = [membership(labels.codes[flow.where[data.rows(t)]], len(colors)) for t in data.times]
     floors = []
-    for k, shares in enumerate(m.mean(0) for m in members):
+    for k, shares in enumerate(m.getnnz(0) / m.shape[0] for m in members):
         gaps = (shares > 0) * 0.15 / max(1, np.count_nonzero(shares) - 1)
         floors.append((shares + gaps).cumsum() - shares - gaps)
         ax.bar(k, shares, 0.12, floors[-1], color=colors, zorder=2)
     u = np.linspace(0, 1, 20)
     ease = u * u * (3 - 2 * u)
     for k, (plan, (early, late)) in enumerate(zip(flow.plans(), pairwise(members), strict=True)):
-        leave, arrive = plan.carry(early).T @ late / len(early), plan.descendants(early).T @ late
-        arrive *= late.mean(0) / arrive.sum(0).clip(1e-300)
+        leave, arrive = (between_groups([plan], early, late, grown) for grown in (False, True))
+        leave, arrive = leave / early.shape[0], arrive / early.shape[0]
         tops = floors[k][:, None] + leave.cumsum(1), floors[k + 1] + arrive.cumsum(0)
         for i, j in np.argwhere(np.maximum(leave, arrive) > 0.002):
             top = (1 - ease) * tops[0][i, j] + ease * tops[1][i, j]

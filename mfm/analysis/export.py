@@ -17,13 +17,13 @@ from scipy import sparse
 
 from .._checks import as_points, require
 from ._projection import carry
-from .cells import at_most, data_of, each_cell
+from .cells import at_most, each_cell
 from .fates import fate_probabilities
 from ..data._times import listing
 from ..data.snapshots import Snapshots
 from ..flow._flow import NOISE
-from ..flow._sampling import between_cells
-from ..flow.model import MetricFlow
+from ..flow.model import MetricFlow, state_of
+from ..plan._pairs import between_cells
 
 # %% ../../nbs/analysis/09_export.ipynb #c05
 def _match(data: Snapshots, adata: Any) -> NDArray[Any]:
@@ -121,7 +121,7 @@ def _bases(adata: Any, x: NDArray[Any], bases: Sequence[str] | None) -> list[str
 def _graph(model: MetricFlow, rows: NDArray[Any], noise: float) -> Any:
     """Every interval's coupling, between the cells in the order `rows`."""
     data, position, entries = model.data, np.argsort(rows).astype(np.int32), []
-    for flow in model._fitted().flows.values():
+    for flow in state_of(model).flows.values():
         for plan, times in zip(flow.plans(noise), pairwise(flow.data.times), strict=True):
             P = between_cells(plan, np.random.default_rng(model.seed)).tocoo()
             starts, ends = (position[flow.where[flow.data.rows(t)]] for t in times)
@@ -197,7 +197,7 @@ def to_anndata(
     noise: float = NOISE,  # as in `fate_probabilities`
 ) -> Any:
     """Add the model's results to an AnnData object, in place, and return it."""
-    data = data_of(model)
+    data = state_of(model).data
     adata, rows = _target(data, adata)
     entries: dict[str, Any] = {
         "obs/mfm_time": pd.Categorical(data.t[rows], data.times, ordered=True),

@@ -25,19 +25,21 @@ from . import _canvas
 from ._canvas import Plane, dots, legend, palette, text, time_name
 from ._sankey import sankey as sankey
 from mfm.analysis.cells import (
-    MOST_GROUPS,
+    MOST_SHOWN,
+    OTHERS,
     at_most,
     called,
-    data_of,
     each_cell,
+    folded,
     follow,
     groups_of,
+    largest,
     narrow,
     per_cell,
 )
 from ..data.snapshots import Snapshots
 from ..flow._flow import Flow
-from ..flow.model import MetricFlow
+from ..flow.model import MetricFlow, flow_of, state_of
 from ..method.full_metrics import diagonal
 from ..method.metrics import Metric
 
@@ -47,7 +49,7 @@ _MOST, _GREY = 20_000, "0.82"
 
 
 def _snapshots(source: MetricFlow | Snapshots) -> Snapshots:
-    return source if isinstance(source, Snapshots) else data_of(source)
+    return source if isinstance(source, Snapshots) else state_of(source).data
 
 
 def _shown(n: int) -> NDArray[Any]:
@@ -75,7 +77,7 @@ def snapshots(
     """The observed cells."""
     data = _snapshots(data)
     plane, rows = Plane(data, basis), _shown(len(data))
-    labels = None if groups is None else groups_of(data, groups)
+    labels = None if groups is None else folded(groups_of(data, groups))
     ax = plane.axes(ax)
     if labels is not None:
         colors = palette(len(labels.categories))
@@ -183,8 +185,8 @@ def predicted(
 ) -> Axes:
     """The model's `sample` at a time; at a fitted one, the snapshot before it, pushed there."""
     scene, flow = (
-        observed if isinstance(observed, Snapshots) else data_of(model),
-        model._flow(condition),
+        observed if isinstance(observed, Snapshots) else state_of(model).data,
+        flow_of(model, condition),
     )
     data, plane, end = flow.data, Plane(scene, basis), flow.time(scene.time_of(time), extrapolate)
     as_points(scene.x[:1], "observed", data.x.shape[1])
@@ -209,10 +211,18 @@ def predicted(
     return ax
 
 # %% ../../nbs/analysis/11_plot.ipynb #c25
+def _fewer_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of shares, with the smallest columns added up if there are too many to show."""
+    if len(kept := largest(table.sum())) == table.shape[1]:
+        return table
+    rest = table.drop(columns=kept).sum(axis=1, skipna=False).rename(OTHERS)
+    return pd.concat([table[kept], rest], axis=1).rename_axis(columns=table.columns.name)
+
+
 def _colors(data: Snapshots, names: pd.Index) -> NDArray[Any]:
     """Colours for these groups: those that `snapshots` gives them, if an annotation has them."""
     for _, column in data.obs.select_dtypes(exclude="floating").items():
-        if column.nunique() <= MOST_GROUPS and names.isin(column.dropna().unique()).all():
+        if column.nunique() <= MOST_SHOWN and names.isin(column.dropna().unique()).all():
             groups = groups_of(data, column).categories
             return np.asarray(palette(len(groups))[groups.get_indexer(names)])
     return palette(len(names))
@@ -229,7 +239,8 @@ def fates(
     data = _snapshots(data)
     plane, table = Plane(data, basis), pd.DataFrame(per_cell(data, probabilities, "probabilities"))
     rows = _shown(len(data))
-    p = table.iloc[rows].to_numpy(float)
+    table = _fewer_columns(table.iloc[rows])
+    p = table.to_numpy(float)
     known, ax = np.isfinite(p).all(1), plane.axes(ax)
     dots(ax, plane.cells[rows[~known]], len(rows), color=_GREY, marker="s")
     xy, p, count = plane.cells[rows[known]], p[known], p.shape[1]
@@ -246,7 +257,7 @@ def fates(
 # %% ../../nbs/analysis/11_plot.ipynb #2bb8e2
 def growth(model: MetricFlow, *, basis: Any = (0, 1), ax: Axes | None = None) -> Axes:
     """Each cell in the colour of its `growth_rate`: red where its kind gains share."""
-    data = data_of(model)
+    data = state_of(model).data
     plane, rows = Plane(data, basis), _shown(len(data))
 
     def shown(flow: Flow) -> NDArray[Any]:
@@ -266,8 +277,15 @@ def transitions(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """A transition table as a heat map, whose rows sum to 1."""
-    shares, ax = as_points(table, "table"), _canvas.axes(ax)
+    """A transition table as a heat map, whose rows sum to 1; an extinct group's is blank."""
+    as_points(table.fillna(0), "table")
+    table = _fewer_columns(table)
+    if len(table) > MOST_SHOWN:  # the rows of the groups that have a column, and the rest's mean
+        own = table.index.isin(table.columns)
+        table = pd.concat([table[own], table[~own].mean().to_frame(OTHERS).T]).rename_axis(
+            table.index.name
+        )
+    shares, ax = table.to_numpy(float), _canvas.axes(ax)
     ax.figure.colorbar(
         ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"),
         ax=ax,
@@ -281,7 +299,7 @@ def transitions(
             ax.text(
                 j,
                 i,
-                f"{share:.2f}",
+                "" if np.isnan(share) else f"{share:.2f}",
                 ha="center",
                 va="center",
                 size="small",

@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.interpolate import PchipInterpolator
 
-from .cells import FEW, data_of, narrow, per_cell, snapshot_time
+from .cells import FEW, narrow, per_cell, snapshot_time
 from ..data._columns import find
 from ..data._expression import Expression, measured
 from ..data._times import listing, show, snap
 from ..data.snapshots import Loadings, Snapshots
 from ..flow._flow import Flow
-from ..flow.model import MetricFlow
+from ..flow.model import MetricFlow, flow_of, state_of
 
 # %% ../../nbs/analysis/06_trends.ipynb #79d9b2
 class Decoded:
@@ -107,7 +107,7 @@ def gene_trends(
     layer: str | None = None,  # a layer, or "raw"
 ) -> pd.DataFrame:  # a row a time, a column a gene
     """The mean expression of a group of cells, of their ancestors and of their descendants."""
-    data, chosen = data_of(model), [condition] if versus is None else [condition, versus]
+    data, chosen = state_of(model).data, [condition] if versus is None else [condition, versus]
     groups = [narrow(model, cells, name) for name in chosen]
     if times is None:
         every = np.concatenate([flow.data.times for flow, _ in groups])
@@ -140,8 +140,8 @@ def fate_genes(
     layer: str | None = None,
 ) -> pd.DataFrame:  # a row a gene, the most raised first
     """The genes that set apart the cells bound for a fate."""
-    data = data_of(model)
-    p, used = _chances(data, probability, time, model._flow(condition).where)
+    data = state_of(model).data
+    p, used = _chances(data, probability, time, flow_of(model, condition).where)
     total, p = _by_snapshot(data, used), np.where(used, p, 0)
     sizes = (total @ used).clip(1)
     share = total @ p / sizes
@@ -175,7 +175,7 @@ def _chances(data: Snapshots, probability: Any, time: Any, rows: NDArray[Any]) -
     own = np.bincount(rows, minlength=len(data)) > 0
     known = np.unique(data.t[own & ~np.isnan(p)]).tolist()
     times = known[:-1] or known if time is None else [snapshot_time(data, time)]
-    used = own & np.isin(data.t, times)
+    used = own & np.isin(data.t, times) & ~np.isnan(p)  # an extinct group has no fate
     if not used.any() or not ((p[used] >= 0) & (p[used] <= 1)).all():
-        raise ValueError("Every cell of the snapshots compared needs a probability from 0 to 1.")
+        raise ValueError("The cells of the snapshots compared need a probability from 0 to 1.")
     return p, used

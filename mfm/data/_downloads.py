@@ -151,6 +151,12 @@ neutrophil_monocyte_trajectory_mask.npy
 """,
 )
 _course(
+    "spinal",
+    "QiJiang-QJ/GraphFP/8969deda534b5269bfb45629a3940db444722452",
+    "Data_SCI",
+    "Data_SCI.RData 32a18dbaf7348fd53caf639f6427e2602b6fbe3b247eacefffc658f67c337f19",
+)
+_course(
     "hesc",
     "JhuangLab/CytoTree-dataset/bdf3752cf97302d2a7c22d1cbcfc5d4f8c856158",
     "FCS/time_course",

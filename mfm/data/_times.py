@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['MISSING', 'fold', 'printable', 'listing', 'show', 'Times', 'by_position', 'parse_times', 'check_sentinels', 'time_of',
-           'snap']
+           'snap', 'hours_in_unit']
 
 # %% ../../nbs/data/02_times.ipynb #1ba950
 import re
@@ -377,3 +377,11 @@ def snap(t: Any, times: NDArray[Any]) -> NDArray[Any]:
     nearest, gap = times[np.searchsorted((times[1:] + times[:-1]) / 2, t)], np.diff(times).min()
     rounding = np.clip(2e-7 * np.abs(nearest), 1e-5 * gap, 1e-3 * gap)
     return np.asarray(np.where(np.abs(t - nearest) <= rounding, nearest, t))
+
+# %% ../../nbs/data/02_times.ipynb #11fc19
+def hours_in_unit(note: str | None, column: object) -> float | None:
+    """The hours in one unit of time, from the note on how times were read, or their column."""
+    how = re.search(r"Times were read (?:as|by their) (\w+)", note or "")
+    named = [word for word in re.findall("[a-z]+", fold(column)) if len(word) > 1]
+    words = [] if how is None else named if how[1] == "numbers" else [how[1]]
+    return next((_UNITS[unit][0] / 3600 for unit in map(_unit, words) if unit), None)

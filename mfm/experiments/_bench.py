@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['T', 'Row', 'VERSION', 'trends', 'whole', 'PARTS', 'timed', 'machine', 'read_results', 'table', 'broadcast_land',
-           'land', 'fit_torchcfm', 'push_torchcfm', 'fit', 'branches', 'scale', 'push', 'peer', 'dense_w1', 'w1',
-           'start', 'run', 'main']
+           'land', 'fit_torchcfm', 'push_torchcfm', 'fit', 'scale', 'push', 'peer', 'dense_w1', 'w1', 'start', 'run',
+           'main']
 
 # %% ../../nbs/experiments/12_bench.ipynb #b9d45a
 import argparse
@@ -43,7 +43,8 @@ from ..analysis.trends import gene_trends
 from ..data import datasets
 from ..data.readers import read
 from ..data.snapshots import Snapshots
-from ._lineages import MOSCOT, moscot_plans
+from ._branching import branches
+from ._lineages import MOSCOT, atlas, moscot_plans
 from ..flow.model import MetricFlow
 from ..method.metrics import LAND
 from ..method.training import Schedule
@@ -224,16 +225,6 @@ def fit(quick: bool) -> Iterator[Row]:
             "torchcfm W1": baseline_w1,
         }
 
-# %% ../../nbs/experiments/12_bench.ipynb #c27
-def branches(cells: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    rng = np.random.default_rng(0)
-    t = np.arange(cells) % 5
-    age, side = t + 0.3 * rng.normal(size=cells), rng.choice([-1, 1], cells)
-    x = rng.standard_normal((cells, 50), dtype=np.float32)
-    x *= 0.1
-    x[:, :3] += np.stack([2 * np.sin(age / 2), 2 * np.cos(age / 2), side * age**2 / 8], 1)
-    return x, t
-
 # %% ../../nbs/experiments/12_bench.ipynb #c28
 def _peak_gb() -> float:
     if sys.platform == "linux":  # where getrusage would count the parent's memory too
@@ -327,19 +318,20 @@ trends, whole = partial(_from_file, "trends", 1_000_000), partial(_from_file, "r
 _MOSCOT = Path(".venv-moscot/bin/python")
 
 
-def _larry(quick: bool) -> Row:
+def _beside_moscot(name: str, quick: bool) -> Row:
     if sys.platform == "linux":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    data = datasets.course("larry")
+    data = datasets.course("larry") if name == "LARRY" else atlas(152, 8000)
     for cells in (data.take(np.arange(0, len(data), step)) for step in (40, 20 if quick else 1)):
         ours = timed(lambda: fate_probabilities(_model(quick).fit(cells), "label"))[0]  # noqa: B023
         theirs = timed(partial(moscot_plans, cells, **MOSCOT["moscot, unbalanced"]))[0]
     times = {"mfm (s)": ours, "moscot (s)": theirs, "time ratio": ours / theirs}
-    return {"moscot": version("moscot"), **times}
+    return {"data": name, "moscot": version("moscot"), **times}
 
 
 def peer(quick: bool) -> Iterator[Row]:
-    yield _apart(f"_larry({quick})", str(_MOSCOT))
+    for name in ("LARRY", "atlas"):
+        yield _apart(f"_beside_moscot({name!r}, {quick})", str(_MOSCOT))
 
 # %% ../../nbs/experiments/12_bench.ipynb #c37
 def dense_w1(a: NDArray[Any], b: NDArray[Any]) -> float:

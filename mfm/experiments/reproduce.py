@@ -34,6 +34,7 @@ from ..data.snapshots import Snapshots
 from ._ablation import ablate
 from ._courses import courses, ratios
 from ._lineages import lineages
+from ._scorecard import scorecard
 from .lidar import traverse
 from .paper import ENDS, EXPERIMENTS, METHODS
 from ..flow.model import MetricFlow
@@ -203,6 +204,7 @@ _OURS: dict[str, tuple[Callable[..., pd.DataFrame], Callable[[pd.DataFrame], pd.
     "courses": (courses, ratios),
     "lineages": (lineages, _means),
     "ablation": (ablate, _means),
+    "scorecard": (scorecard, lambda runs: _means(runs.assign(method="default"))),
 }
 
 
@@ -216,7 +218,7 @@ def _rows(methods: Iterable[str] | None) -> list[str]:
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #3250c7
 def reproduce(
-    name: str,  # a key of `mfm.experiments.paper.EXPERIMENTS`; or courses, lineages or ablation
+    name: str,  # a key of `paper.EXPERIMENTS`; or courses, lineages, ablation or scorecard
     *,
     seeds: int | Iterable[int] | None = None,  # how many, or which; five, or three for Cite
     methods: Iterable[str] | None = None,  # the rows; the paper's four and the baselines by default
