@@ -68,7 +68,7 @@ def test_cells_in_any_row_order_keep_to_their_lanes(model):
 def test_fates_do_not_depend_on_units(model):
     data = model.data
     moved = fit(mfm.Snapshots(data.x * 250 + 4e6, data.t * 24 + 100, obs=data.obs))
-    ours, theirs = (mfm.fate_probabilities(m, "type", noise=200) for m in (model, moved))
+    ours, theirs = (mfm.fate_probabilities(m, "type", noise=2000) for m in (model, moved))
     assert own_lane(model, ours)[data.t < 2].max() < 0.9
     np.testing.assert_allclose(ours, theirs, atol=0.01)
 

@@ -49,7 +49,9 @@ def test_the_page_holds_the_findings(page):
     assert not re.search(r"""(src|href)=["'](?!data:|#)""", page.read_text())
     for k, name in enumerate(NAMES):
         assert f"<summary>{name}: Gene{k}," in text
-        assert re.search(rf"<td>{name}</td><td>{name}</td><td>(1.00|0.9\d)</td>", text)
+        assert re.search(
+            rf"<td>{name}</td><td>[\d.]+</td><td>{name}</td><td>(1.00|0.9\d)</td>", text
+        )
 
 
 MEASURE = """<iframe src="report.html" width="WIDTH" height="900"></iframe><script>
@@ -98,7 +100,7 @@ def test_conditions_warnings_and_what_cannot_be_shown(tmp_path):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ("--groups barcode", "past the limit of 200"),
+        ("--groups barcode", "past the limit of 450"),
         ("--groups type --replicates dish", "only one replicate"),
         ("--condition late", "only one snapshot"),
         ("--basis X_tsne", "choose from X_umap"),

@@ -17,8 +17,8 @@ def sidebar(monkeypatch):
     [
         ("guides/40_new", "Use it"),
         ("method/40_new", "Learn the method"),
-        ("flow/40_plan", "The default recipe"),
-        ("flow/40_planner", "Internals"),
+        ("flow/40_field", "The default recipe"),
+        ("flow/40_fields", "Internals"),
         ("experiments/40_new", "See the evidence"),
         ("new/01_page", "Internals"),
     ],

@@ -49,7 +49,8 @@ def _extinct(flow: Flow, labels: pd.Categorical, i: int, j: int, noise: float) -
     seen = (
         relative * labels[flow.where[start]].value_counts()[relative.index] * len(end) / len(start)
     )
-    if gone := list(relative.index[(relative < EXTINCT) & (seen < 0.5)]):
+    strays = np.where(relative.index.isin(labels[flow.where[end]].unique()), 0.5, FEW)
+    if gone := list(relative.index[(relative < EXTINCT) & (seen < strays)]):
         warnings.warn(
             f"No descendants of {listing(gone)} from {called(flow.data, flow.data.times[i])} are "
             f"seen at {called(flow.data, flow.data.times[j])}, so those rows are NaN. They died, "

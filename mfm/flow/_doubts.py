@@ -30,9 +30,10 @@ def _doubts(data: Snapshots, plans: list[Plan]) -> Iterator[str]:
     for name, size in zip(names, sizes, strict=True):
         if size < min(HANDFUL, np.median(sizes) / 10):
             yield (
-                f"The snapshot at time {name} has only {size} cells, where {np.median(sizes):,.0f} "
-                "are usual. Every lineage passes through them, and a type that they lack seems to "
-                "die. If that sample failed, leave it out with data.without(time)."
+                f"The snapshot at time {name} has only {size} cell{'s' * int(size > 1)}, where "
+                f"{np.median(sizes):,.0f} are usual. Every lineage passes through it, and a type "
+                "that it lacks seems to die. If that sample failed, leave it out with "
+                "data.without(time)."
             )
     for start, end, plan, hours in zip(names, names[1:], plans, hours_of(data), strict=False):
         if plan.orphans > NOTABLE:

@@ -32,6 +32,7 @@ def most_growth(hours: float | None) -> float:
 # %% ../../nbs/plan/07_growth.ipynb #5e5e7f
 def growth_of(
     kernel: Any,  # sparse (m, m) the neighbourhoods
+    host: Array,  # (m,) the landmark that each may not grow less than
     shares: Array,  # (m,)
     price: float,  # the potential that changes growth by the factor e
     low: Any = -np.inf,  # bounds on log growth, for all landmarks or for each
@@ -48,7 +49,7 @@ def growth_of(
 
     def growth(f: Array) -> Array:
         free = -(kernel @ (shares * f)) / weight / price
-        free -= free.max()
+        free = np.maximum(free, free[host]) - free.max()
         found = bounded(free - np.log(shares @ np.exp(free)))
         if abs(shares @ found - 1) > 1e-6:  # a bound holds, and the others make up for it
             ends = -free.max() - 1, -free.min() + 1

@@ -43,7 +43,7 @@ TINY = 1e-4  # the least distance, in standard deviations of the data: float32 r
 
 def neighbours(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """As `nearest`, for x among the points: itself and its neighbours, fewer if points are few."""
-    distance, index = nearest(x, points, 1 + min(NEIGHBOURS, len(points) // 4))
+    distance, index = nearest(x, points, 1 + min(NEIGHBOURS, max(4, len(points) // 4)))
     return distance.clamp(min=TINY), index
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from ._landmarks import LANDMARKS, TINY, Array, Landmarks, neighbours
+from ._landmarks import LANDMARKS, NEIGHBOURS, TINY, Array, Landmarks, nearest, neighbours
 
 # %% ../../nbs/plan/02_neighbourhoods.ipynb #70c89d
 SHARPNESS = 32  # a link at 1.1 reaches counts half, and one at 1.2 next to nothing
@@ -55,6 +55,7 @@ class Snapshot(NamedTuple):
     centres: Tensor  # (m, d)
     landmark: Array  # (n,)
     component: Array  # (m,) landmarks that no chain of links joins have different numbers
+    host: Array  # (m,) the landmark itself, or for an outlier the nearest that is none
     kernel: Any  # sparse (m, m): each row is a neighbourhood
     reach: Tensor  # (m,) averaged over the neighbourhood
     variance: Tensor  # (m,)
@@ -74,5 +75,10 @@ def survey(landmarks: Landmarks) -> Snapshot:
     place = np.argsort(component, kind="stable").argsort()
     kernel = sparse.block_diag([block.numpy() for block in blocks], "csr")[place][:, place]
     reach = torch.from_numpy(kernel @ reach.log().numpy()).exp()
-    variance = variance.clamp(min=TINY * float(variance.median() + TINY))
-    return Snapshot(centres, landmark, component, kernel, reach, variance)
+    sizes = np.bincount(component[landmark])[component]
+    typed, host = np.flatnonzero(sizes >= min(NEIGHBOURS / 2, sizes.max())), np.arange(len(sizes))
+    outliers = np.setdiff1d(host, typed)
+    if len(outliers):
+        host[outliers] = typed[nearest(centres[outliers], centres[typed])[1][:, 0].numpy()]
+    variance = variance[host].clamp(min=TINY * float(variance.median() + TINY))
+    return Snapshot(centres, landmark, component, host, kernel, reach, variance)

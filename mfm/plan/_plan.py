@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 from torch import Tensor
 
 from ._drift import drift
@@ -97,11 +97,12 @@ PRICE = 4.0  # of a factor e of growth, in the costs of a usual move
 SHORT = 6.0  # a short move, in standard deviations of a neighbourhood
 
 
-def _orphans(second: Snapshot, gaps: Tensor) -> float:
-    """The share of cells in components that are far from every earlier landmark."""
+def _orphans(first: Snapshot, second: Snapshot, gaps: Tensor, source: Tensor) -> Array:
+    """The later landmarks whose whole component is far from earlier cells that stay elsewhere."""
     far = (gaps > SHORT * second.variance.sqrt() + 2 * gaps.median()).numpy()
-    near = np.bincount(second.component, ~far) > 0
-    return float(1 - near[second.component][second.landmark].mean())
+    near = (np.bincount(second.component, ~far) > 0)[second.component]
+    origin = first.component[first.host][source.numpy()]
+    return np.asarray(~near & np.isin(origin, origin[near]))
 
 
 def _sparse(log: Array) -> Any:
@@ -134,18 +135,28 @@ def find_plan(
     cost = (distances.square() / (eps[:, None] * eps[source]).sqrt()).numpy()
 
     weights = np.ones(len(first.landmark)) if prior is None else prior + 1e-30
-    a, b = np.bincount(first.landmark, weights) / weights.sum(), np.bincount(second.landmark)
-    price = 1 + PRICE * float(np.median(cost.min(0)) + np.median(cost.min(1))) / 2
-    if prior is None and not conserve_mass:
+    a = np.bincount(first.landmark, weights) / weights.sum()
+    b = np.bincount(second.landmark) / len(second.landmark)
+    free = prior is None and not conserve_mass
+    orphans = _orphans(first, second, gaps, source)
+    kept = ~(orphans & free)
+    cheapest = cost[:, kept].min(0), cost.min(1)
+    price = 1 + PRICE * float(np.mean([np.median(costs) for costs in cheapest]))
+    if free:
         short = float((hop(SHORT * first.variance.sqrt(), first.reach).square() / eps).median())
-        growth = growth_of(first.kernel, a, price, high=most_growth(hours), surcharge=short)
+        bounds = -np.inf, most_growth(hours), short
     else:
         counted = np.bincount(first.component[first.landmark])[first.component]
         error = 0 if conserve_mass else 2 * np.sqrt(2 / counted)
-        growth = growth_of(first.kernel, a, price, -error, error)
-    log = solve(cost, a, b / b.sum(), growth, price)
+        bounds = -error, error, np.inf
+    growth = growth_of(first.kernel, first.host, a, price, *bounds)
 
-    factors = np.exp(logsumexp(log, 1).clip(-69)) / a
+    log = log_softmax(-cost, 0) + np.log(b)  # an orphan descends from the nearest cells
+    log[:, kept] = solve(cost[:, kept], a, b[kept] / b[kept].sum(), growth, price)
+    log[:, kept] += np.log(b[kept].sum())
+    factors = np.ones(len(a)) if conserve_mass else np.exp(logsumexp(log, 1).clip(-69)) / a
     grown = weights / weights.mean() * factors[first.landmark]
-    width, orphans = np.inf if trail else float(eps.median()), _orphans(second, gaps)
-    return Plan(first.landmark, second.landmark, _sparse(log), grown, width, orphans)
+    width = np.inf if trail else float(eps.median())
+    return Plan(
+        first.landmark, second.landmark, _sparse(log), grown, width, float(b[orphans].sum())
+    )
