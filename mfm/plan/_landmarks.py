@@ -69,6 +69,17 @@ def _assign(cells: Cells, n: int, centres: Tensor) -> list[Tensor]:
     return [torch.cat(column)[:, 0] for column in zip(*found, strict=True)]
 
 
+def _reassigned(cells: Cells, landmark: Tensor, doubtful: Tensor) -> Tensor:
+    """A step of k-means for the doubtful cells alone."""
+    used, own, sizes = landmark.unique(return_inverse=True, return_counts=True)
+    sums = torch.zeros(len(used), cells([0]).shape[1])
+    for part in torch.arange(len(own)).split(2**14):
+        sums.index_add_(0, own[part], cells(part))
+    rows = torch.where(doubtful)[0]
+    found = _assign(lambda part: cells(rows[part]), len(rows), sums / sizes[:, None])[1]
+    return landmark.index_put((rows,), used[found])
+
+
 def _out_of_reach(candidates: Tensor, reach: Tensor, centres: Tensor) -> list[int]:
     """Those candidates, in order, that are out of reach of the centres and of one another."""
     free, chosen = nearest(candidates, centres)[0][:, 0] > reach, []
@@ -92,6 +103,7 @@ def find_landmarks(cells: Cells, n: int, generator: Generator, denoise: bool = T
     centres, usual = centres if denoise else seeds, float(radius.median())
     ratio = (neighbours(centres, centres)[0][:, -1] / radius).median()
     gap, landmark = _assign(cells, n, centres if n > LANDMARKS else seeds)
+    drawn = len(centres)
     for _ in range(ROUNDS if n > LANDMARKS else 0):
         remote = gap.topk(min(n, LANDMARKS))[1]
         more, radii = denoised(cells(remote), cells(torch.cat([pool, remote]).unique()), usual)
@@ -102,6 +114,9 @@ def find_landmarks(cells: Cells, n: int, generator: Generator, denoise: bool = T
         landmark, gap = landmark.where(gap <= distance, len(centres) + own), gap.minimum(distance)
         seeds = torch.cat([seeds, cells(remote[new])])
         centres, radius = torch.cat([centres, more[new]]), torch.cat([radius, radii[new]])
+    doubtful = landmark >= drawn
+    for _ in range(2 if doubtful.any() else 0):
+        landmark = _reassigned(cells, landmark, doubtful)
     used = landmark.unique()
     used = used[leaves_list(linkage(centres[used], "ward")).copy()] if len(used) > 1 else used
     number = torch.zeros(len(centres), dtype=torch.int32).index_put_(
