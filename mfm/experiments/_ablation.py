@@ -53,7 +53,7 @@ CONSTANTS = {  # the part of the scorecard that each bears on
     "STRAYING SPREADING PRICE EXTINCT",
     "switch": "DOUBLING SAMPLING SHORT",
     "courses": "AROUND ROUGH STAGGER",
-    "trails": "TRAIL STRIDE RIDGE",
+    "trails": "TRAIL SLACK RIDGE",
 }
 
 

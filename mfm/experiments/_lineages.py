@@ -201,7 +201,7 @@ def _all_scores(model: MetricFlow, _: object) -> dict[str, float]:
 
 
 def _peer(name: str, _: object) -> dict[str, float]:
-    return known_scores(name, KNOWN[: {NEAREST: 5, "moscot": 3}.get(name, 4)])
+    return known_scores(name, KNOWN if name == NEAREST else KNOWN[:-1])
 
 
 def lineages(

@@ -48,10 +48,10 @@ def _unpack_interval(a: Arrays, data: Snapshots, frame: Frame, k: int) -> tuple[
     plan = Plan(a["before"], a["after"], chances, a["growth"], width, orphans)
     routes = Routes(torch.tensor(a["ends"]), torch.tensor(a["bends"])) if "ends" in a else None
     if "way" in a and a["way"][1] >= 0.5:  # version 2 kept a trail's nodes, and not its routes
-        plan, stagger = replace(plan, width=np.inf), 0
+        plan, stagger, sigma = replace(plan, width=np.inf), 0, a["way"][0].item()
         peers = peers_of(data, frame, k, plan, plan.survival, np.random.default_rng(0))
-        nodes = [(x, torch.zeros(len(x))) for x in (*peers, torch.tensor(a["centres"]))]
-        routes = find_routes(trail_of(*nodes), *peers, a["way"][0].item())
+        nodes = [(x, torch.full((len(x),), sigma)) for x in (*peers, torch.tensor(a["centres"]))]
+        routes = find_routes(trail_of(*nodes), *peers, sigma)
     return plan, Paths(torch.tensor(a["slopes"]), torch.tensor(a["bend"]), pull, stagger, routes)
 
 

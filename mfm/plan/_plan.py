@@ -82,7 +82,7 @@ def between_groups(plans: Sequence[Plan], first: Any, last: Any, grown: bool) ->
 STRAYING = 1.0  # over the whole course, in variances of a neighbourhood
 
 
-SPREADING = 4.0  # a larger gain of variance, in those of the neighbourhood, is a change of type
+SPREADING = 2.0  # a larger gain of variance, in those of the neighbourhood, is a change of type
 
 
 def straying(first: Snapshot, later_variance: Tensor, share: float) -> Tensor:
