@@ -1,15 +1,18 @@
 """The default recipe's plan, as users meet it: in fates, samples, trends and saved files."""
 
+import warnings
 from pathlib import Path
 
 import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mfm
 from mfm.analysis.export import couplings
+from mfm.experiments._lineages import atlas, lineage_score
 from mfm.flow.model import flow_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -143,3 +146,113 @@ def test_a_version_1_file_gives_fates_and_samples():
     model = mfm.load(FIXTURES / "model_v1.mfm")
     assert_allclose(mfm.fate_probabilities(model, "type").sum(axis=1), 1)
     assert len(np.unique(model.sample("day5", 100), axis=0)) == 100
+
+
+def test_small_types_stay_themselves_among_many():
+    data = atlas(64, 3000, seed=7)
+    fates = mfm.fate_probabilities(BRIEF.replace().fit(data), "label")
+    assert lineage_score(data, fates, by_type=True) > 0.9
+
+
+@pytest.mark.parametrize("dim", [2, 30])
+def test_a_killed_type_is_named_and_fades_where_it_is(dim):
+    data = types([[300, 300, 300], [300, 0, 300], [300, 0, 300]], gap=14, dim=dim, drift=0)
+    model, killed = BRIEF.replace().fit(data), (data.obs["type"] == 1).to_numpy()
+    with pytest.warns(UserWarning, match="No descendants of 1 from time 0"):
+        table, fates = mfm.transition_table(model, "type"), mfm.fate_probabilities(model, "type")
+    assert table.loc[1].isna().all() and table.loc[[0, 2]].to_numpy().trace() > 1.98
+    assert_array_equal(fates.isna().all(axis=1), killed)
+
+    places = [model.sample(t, 3000)[:, 0] / 14 for t in (0.1, 0.5, 0.9)]
+    early, middle, late = (np.mean(x.round() == 1) for x in places)
+    assert 1 / 3 > early > middle > late > 0
+    assert all(np.mean(abs(x - x.round()) > 0.3) < 0.005 for x in places)
+    assert np.mean((model.push(data.x[killed], 0, 1)[:, 0] / 14).round() == 1) > 0.95
+
+    with pytest.warns(UserWarning, match="next to no descendants at time 1"):
+        mfm.gene_trends(model, "x1", cells={"type": 1})
+
+
+def test_the_report_gives_descendants_and_names_the_extinct(tmp_path):
+    model = BRIEF.replace().fit(types([[40, 40, 40], [90, 0, 30]], gap=14))
+    mfm.report(model, tmp_path / "r.html", groups="type")
+    page = (tmp_path / "r.html").read_text()
+    assert "<td>2</td><td>0.75</td><td>2</td><td>1.00</td>" in page
+    assert "(none seen)" in page and "No descendants of 1" in page
+
+
+@pytest.mark.parametrize("s", [0.25, 0.75])
+def test_shares_change_exponentially(s):
+    model = BRIEF.replace().fit(types([[570, 30], [300, 300]], gap=14))
+    odds = 19 ** (s - 1)
+    assert np.mean(model.sample(s, 4000)[:, 0] > 7) == pytest.approx(odds / (1 + odds), abs=0.01)
+
+
+def test_an_extra_snapshot_changes_little():
+    t = np.repeat(range(4), 700)
+    x = np.random.default_rng(1).normal(size=(2800, 4)) * np.sqrt(1 + t[:, None] / 3)
+    data = mfm.Snapshots(x, t, obs=pd.DataFrame({"side": x[:, 0] > 0}))
+    dense, sparse = (
+        mfm.transition_table(BRIEF.replace().fit(d), "side") for d in (data, data.take(t % 3 == 0))
+    )
+    assert_allclose(dense, sparse, atol=0.07)
+
+
+@pytest.mark.parametrize("gap", [6, 15])
+def test_given_growth_is_held_to(gap):
+    data = types([[400, 400], [200, 600]], gap=gap, drift=0)
+    table = mfm.transition_table(BRIEF.replace().fit(data, growth=np.ones(len(data))), "type")
+    assert table.loc[0, 1] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize(("gap", "switched"), [(6, 0.3), (25, 0)])
+def test_growth_that_no_cell_reaches_loses_to_a_short_move_only(gap, switched):
+    data = types([[990, 10], [660, 340]], gap=gap, drift=0)
+    cells = pd.DataFrame(data.x).add_prefix("x").assign(hours=2 * data.t)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = BRIEF.replace().fit(mfm.read(cells, "hours"))
+    table = mfm.transition_table(model, data.obs["type"].to_numpy())
+    assert table.loc[0, 1] == pytest.approx(switched, abs=0.05)
+    assert any("no growth gives in 2 hours" in str(w.message) for w in caught) == (switched == 0)
+
+
+def test_a_failed_snapshot_is_named_and_sampled_ancestors_draw_no_warning():
+    with pytest.warns(UserWarning, match="snapshot at time 1 has only 6 cells"):
+        BRIEF.replace().fit(types([[100, 100], [3, 3], [100, 100]]))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        BRIEF.replace().fit(types([[396, 4], [200, 200]], gap=20))
+
+
+@pytest.mark.filterwarnings("ignore:Fewer than", "ignore:No descendants")
+def test_thousands_of_groups_have_a_table_and_plots_fold_them():
+    data = types([[2500], [2500]], dim=2)
+    model, groups = BRIEF.replace().fit(data), np.arange(5000) % 2100
+    table = mfm.transition_table(model, groups)
+    assert table.shape == (2100, 2100)
+    assert_allclose(table.dropna().sum(axis=1), 1)
+    fates = mfm.fate_probabilities(model, groups)
+    for plot, *given in [
+        (mfm.plot.sankey, groups),
+        (mfm.plot.snapshots, groups),
+        (mfm.plot.fates, fates),
+    ]:
+        legend = plot(model, *given, ax=Figure().subplots()).get_legend()
+        assert [t.get_text() for t in legend.get_texts()][39:] == ["(smaller groups)"]
+    assert max(mfm.plot.transitions(table, ax=Figure().subplots()).images[0].get_shape()) == 40
+
+
+def test_ingredients_that_are_gone_are_accepted(model):
+    with pytest.warns(UserWarning, match="no ingredient 'momentum'"):
+        other = BRIEF.replace(without=("momentum",))
+    assert_array_equal(other.fit(model.data).sample(0.5), model.sample(0.5))
+
+
+def test_a_manifold_survives_the_file(tmp_path):
+    data = mfm.datasets.arch(300)
+    model = BRIEF.replace().fit(data, manifold=mfm.datasets.arch(2000, seed=1).x)
+    model.save(tmp_path / "m.mfm")
+    ours, loaded = (
+        mfm.fate_probabilities(m, data.x[:, 1] > 0.3, noise=0.8)
+        for m in (model, mfm.load(tmp_path / "m.mfm"))
+    )
+    assert_array_equal(ours, loaded)

@@ -79,9 +79,15 @@ def test_version_1_entries_in_anndata_are_read_and_replaced():
     assert "mfm_fates" in cells.obsm and "mfm_fates" not in mfm.to_anndata(model, cells).obsm
 
 
-def test_a_version_2_model_opens_whole():
-    model = mfm.load(FIXTURES / "model_v2.mfm")
-    expected = json.loads((FIXTURES / "model_v2.json").read_text())
+def test_a_version_2_trail_is_still_followed():
+    x = mfm.load(FIXTURES / "model_v2_trail.mfm").sample(0.5)
+    assert np.linalg.norm(x, axis=1).mean() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_model_with_plans_opens_whole(version):
+    model = mfm.load(FIXTURES / f"model_v{version}.mfm")
+    expected = json.loads((FIXTURES / f"model_v{version}.json").read_text())
     assert model.conditions == ("KO", "WT")
     found = {
         "predict": model.predict(0.5, condition="KO")[:3],

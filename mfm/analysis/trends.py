@@ -23,6 +23,7 @@ from ..data._times import listing, show, snap
 from ..data.snapshots import Loadings, Snapshots
 from ..flow._flow import Flow
 from ..flow.model import MetricFlow, flow_of, state_of
+from ..plan._plan import EXTINCT
 
 # %% ../../nbs/analysis/06_trends.ipynb #79d9b2
 class Decoded:
@@ -86,6 +87,12 @@ def _relatives(flow: Flow, rows: NDArray[Any]) -> NDArray[Any]:
         for here, there, step in sweep:
             given = found + chosen[snapshots[here], None]
             found = step(given)
+            if sweep is forward and found.sum() < EXTINCT * given.sum():
+                warnings.warn(
+                    f"These cells have next to no descendants at time {show(data.times[there])}: "
+                    "distrust the trend from there on.",
+                    stacklevel=4,
+                )
             found *= given.sum() / (found.sum() or 1)
             weights[snapshots[there]] += found[:, 0]
     if len(thin := data.times[_by_snapshot(data, weights) @ weights > 1.001 / FEW]):

@@ -16,7 +16,7 @@ from ._landmarks import Array
 from ._transport import compact
 
 # %% ../../nbs/plan/07_growth.ipynb #4091d2
-Growth = Callable[[Array], Array]  # each landmark's relative growth, from the potential f
+Growth = Callable[[Array, float], Array]  # each landmark's, from the potential f and the price
 
 
 DOUBLING = 6.0  # hours: about the shortest cycle of a mammalian cell
@@ -34,7 +34,6 @@ def growth_of(
     kernel: Any,  # sparse (m, m) the neighbourhoods
     host: Array,  # (m,) the landmark that each may not grow less than
     shares: Array,  # (m,)
-    price: float,  # the potential that changes growth by the factor e
     low: Any = -np.inf,  # bounds on log growth, for all landmarks or for each
     high: Any = np.inf,
     surcharge: float = np.inf,  # the potential at which the upper bound gives way
@@ -43,19 +42,18 @@ def growth_of(
     kernel = compact(kernel.toarray().astype(float))
     weight = kernel @ shares
 
-    def bounded(free: Array) -> Array:
+    def bounded(free: Array, price: float) -> Array:
         log = free.clip(low, high) + (free - high - surcharge / price).clip(min=0)
         return np.asarray(np.exp(log.clip(-50, 50)))
 
-    def growth(f: Array) -> Array:
+    def growth(f: Array, price: float) -> Array:
         free = -(kernel @ (shares * f)) / weight / price
         free = np.maximum(free, free[host]) - free.max()
-        found = bounded(free - np.log(shares @ np.exp(free)))
+        found = bounded(free - np.log(shares @ np.exp(free)), price)
         if abs(shares @ found - 1) > 1e-6:  # a bound holds, and the others make up for it
             ends = -free.max() - 1, -free.min() + 1
-            found = bounded(
-                free + brentq(lambda c: shares @ bounded(free + c) - 1, *ends, disp=False)
-            )
+            shift = brentq(lambda c: shares @ bounded(free + c, price) - 1, *ends, disp=False)
+            found = bounded(free + shift, price)
         return found
 
     return growth

@@ -149,7 +149,7 @@ def find_plan(
         counted = np.bincount(first.component[first.landmark])[first.component]
         error = 0 if conserve_mass else 2 * np.sqrt(2 / counted)
         bounds = -error, error, np.inf
-    growth = growth_of(first.kernel, first.host, a, price, *bounds)
+    growth = growth_of(first.kernel, first.host, a, *bounds)
 
     log = log_softmax(-cost, 0) + np.log(b)  # an orphan descends from the nearest cells
     log[:, kept] = solve(cost[:, kept], a, b[kept] / b[kept].sum(), growth, price)

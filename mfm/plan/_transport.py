@@ -6,6 +6,7 @@
 __all__ = ['compact', 'kernel_of', 'solve']
 
 # %% ../../nbs/plan/06_transport.ipynb #ad05da
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -49,8 +50,8 @@ def solve(
     cost: Array,  # (m0, m1) in nats
     a: Array,  # (m0,) the earlier shares
     b: Array,  # (m1,) the later shares, which are met exactly
-    growth: Callable[[Array], Array],  # of the potential f
-    price: float,  # log growth falls by no more than f / price
+    growth: Callable[[Array, float], Array],  # of the potential f, at a price
+    price: float,  # the potential that changes growth by the factor e, or less
     tolerance: float = 3e-3,  # on the share of the mass that is in the wrong row
 ) -> Array:
     """The log of the plan."""
@@ -62,7 +63,7 @@ def solve(
                 kernel_of(cost, f, temperature),
                 a,
                 b,
-                lambda u: a * growth((f + temperature * u) * (price / rho)),  # noqa: B023
+                lambda u: a * growth(f + temperature * u, rho),  # noqa: B023
                 rho / (rho + temperature),
                 tolerance * (1 if temperature == 1 else 4),
             )
@@ -70,4 +71,8 @@ def solve(
             if ended:
                 break
     log = f[:, None] - cost + np.log(a)[:, None]
-    return np.asarray(log - logsumexp(log, 0) + np.log(b))
+    log += np.log(b) - logsumexp(log, 0)
+    if (error := np.abs(np.exp(log).sum(1) - a * growth(f, price)).sum() / 2) > 0.05:
+        message = f"The transport did not converge: {error:.0%} of the cells are misplaced."
+        warnings.warn(f"{message} Distrust fates and growth, or try another seed.", stacklevel=2)
+    return np.asarray(log)
