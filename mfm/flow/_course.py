@@ -18,7 +18,7 @@ from ..data._times import hours_in_unit
 from ..data.snapshots import Snapshots
 from ._stages import Pairs
 from ._task import Frame, Task, cells_of, masses
-from ..paths._geodesics import find_routes
+from ..paths._geodesics import Routes, find_routes
 from ..paths._paths import PEERS, Ends, Paths, find_paths
 from ..paths._population import ends
 from ..paths._splines import roughness
@@ -96,7 +96,7 @@ def peers_of(
 def find_course(task: Task) -> tuple[Course, dict[str, Any]]:
     """The course, and for people to look at, what was read from the data."""
     data, recipe, rng = task.data, task.recipe, np.random.default_rng(task.seed)
-    ground, trails, plans, routes = [], None, [], []
+    ground, trails, plans, routes = [], None, [], list[Routes | None]()
     if (points := task.manifold) is not None:
         found = find_landmarks(
             lambda i: task.frame.inward(points[np.asarray(i)]), len(points), task.rng
@@ -107,10 +107,11 @@ def find_course(task: Task) -> tuple[Course, dict[str, Any]]:
     sigma = recipe.sigma and recipe.sigma / task.frame.unit
     for k, (plan, trail) in enumerate(find_plans(task, trails, ground)):
         plans.append(plan)
-        routes.append(
-            trail
-            and find_routes(trail, *peers_of(data, task.frame, k, plan, plan.survival, rng), sigma)
-        )
+        if trail is None:
+            routes.append(None)
+        else:
+            peers = peers_of(data, task.frame, k, plan, plan.survival, rng)
+            routes.append(find_routes(trail, *peers, sigma))
     samples = [task.frame.inward(data.x[rows[:5000]]) for rows in task.rows]
     rough = roughness(samples, data.times)
     course = Course(plans, find_paths(samples, data.times, rough, routes, recipe.without), ground)

@@ -42,11 +42,8 @@ def samples(
 ) -> Iterator[Array]:
     """n points of the population at each of the times."""
     start, end = data.times[k : k + 2]
-    u, before, after = (
-        (times - start) / (end - start),
-        cells_of(data, frame, k),
-        cells_of(data, frame, k + 1),
-    )
+    before, after = cells_of(data, frame, k), cells_of(data, frame, k + 1)
+    u = (times - start) / (end - start)
     s = paced(u, paths.slopes.double().numpy()) if paths else u
     drawn = mass(plan, s.mean())
     i, j = draw_pairs(plan, before, after, drawn, n, rng)

@@ -50,7 +50,7 @@ class Routes(NamedTuple):
 
     def __call__(self, x0: Tensor, x1: Tensor) -> Tensor:
         mean = around(torch.cat([x0, x1], 1), self.ends, self.bends.flatten(1), 2 * AROUND)
-        return mean.unflatten(1, self.bends.shape[1:])
+        return mean.view(-1, *self.bends.shape[1:])
 
 
 RIDGE = 1 / 8  # the width of the smoothing, as a share of the usual move

@@ -7,6 +7,7 @@ __all__ = ['mass', 'ends']
 
 # %% ../../nbs/paths/05_population.ipynb #4994c6
 import numpy as np
+import torch
 
 from ._paths import Ends
 from ..plan._landmarks import Array, Cells
@@ -20,6 +21,6 @@ def mass(plan: Plan, s: float) -> Array:
 
 def ends(plan: Plan, before: Cells, after: Cells, i: Array, j: Array) -> Ends:
     """Where the pairs (i, j) start and end. A dying cell ends where it started."""
-    x0, x1, dying = before(i), after(j), plan.survival[i] < 0.5
+    x0, x1, dying = before(i), after(j), torch.from_numpy(plan.survival[i] < 0.5)
     x1[dying] = x0[dying]
     return x0, x1

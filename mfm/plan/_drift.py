@@ -33,7 +33,7 @@ def register(a: Tensor, b: Tensor, iterations: int = 15, inliers: float = 0.9) -
 
 # %% ../../nbs/plan/04_drift.ipynb #01e757
 def drift(a: Tensor, b: Tensor, points: int = 300) -> Tensor:
-    """That shift, shrunk by the square of the share of the mismatch that it explains."""
+    """That shift, as far as it helps more than it harms."""
     shift = register(a[:: len(a) // points + 1], b[:: len(b) // points + 1])
-    before, after = (mismatch(x, b).square().mean() for x in (a, a + shift))
-    return shift * (1 - after / (before + 1e-12)).clamp(min=0) ** 2
+    gain = mismatch(a, b).square().sum(1) - mismatch(a + shift, b).square().sum(1)
+    return shift * (gain.sum() / (gain.abs().sum() + 1e-12)).clamp(min=0) ** 2

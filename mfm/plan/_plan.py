@@ -144,7 +144,7 @@ def find_plan(
     price = 1 + PRICE * float(np.mean([np.median(costs) for costs in cheapest]))
     if free:
         short = float((hop(SHORT * first.variance.sqrt(), first.reach).square() / eps).median())
-        bounds = -np.inf, most_growth(hours), short
+        bounds: tuple[Any, Any, float] = -np.inf, most_growth(hours), short
     else:
         counted = np.bincount(first.component[first.landmark])[first.component]
         error = 0 if conserve_mass else 2 * np.sqrt(2 / counted)
