@@ -52,7 +52,7 @@ bench: env .venv-moscot ## measure speed into results/speed.json; ARGS="land w1"
 
 scorecard: env .venv-moscot ## print every score of the plan and the paths, and their speed
 	$(ONE_THREAD) $(BIN)/mfm reproduce scorecard --jobs 2
-	$(BIN)/python -m mfm.experiments._bench peer scale
+	$(BIN)/python -m mfm.experiments._bench moscot scale
 
 export: env ## clean the notebooks, and write mfm/ and README.md from them
 	$(BIN)/nbdev_clean
