@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import logsumexp
+from scipy.special import log_softmax
 
 from ._landmarks import Array
 
@@ -70,8 +70,7 @@ def solve(
             f += temperature * u
             if ended:
                 break
-    log = f[:, None] - cost + np.log(a)[:, None]
-    log += np.log(b) - logsumexp(log, 0)
+    log = log_softmax(f[:, None] - cost + np.log(a)[:, None], 0) + np.log(b)
     if (error := np.abs(np.exp(log).sum(1) - a * growth(f, price)).sum() / 2) > 0.05:
         message = f"The transport did not converge: {error:.0%} of the cells are misplaced."
         warnings.warn(f"{message} Distrust fates and growth, or try another seed.", stacklevel=2)
