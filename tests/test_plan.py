@@ -256,3 +256,15 @@ def test_a_manifold_survives_the_file(tmp_path):
         for m in (model, mfm.load(tmp_path / "m.mfm"))
     )
     assert_array_equal(ours, loaded)
+
+
+@pytest.mark.filterwarnings("ignore:No descendants")
+def test_a_group_that_is_extinct_in_one_condition_has_no_difference():
+    arms = [types([[60, 60, 60], later], gap=14) for later in ([60, 60, 60], [90, 0, 90])]
+    data = mfm.Snapshots(np.concatenate([a.x for a in arms]), np.concatenate([a.t for a in arms]))
+    kind = np.concatenate([a.obs["type"] for a in arms])
+    model = BRIEF.replace().fit(data, condition=np.repeat(["control", "drug"], 360))
+    for one, other in [("drug", "control"), ("control", "drug")]:
+        table = mfm.transition_table(model, kind, condition=one, versus=other)
+        assert table.loc[1].isna().all()
+        assert_allclose(table.loc[0], 0, atol=0.01)

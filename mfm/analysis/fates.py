@@ -138,4 +138,6 @@ def transition_table(
     if versus is None:
         return table
     table, theirs = table.align(_table(other, labels, start, end, noise), "inner", axis=0)
-    return table.sub(theirs, fill_value=0)
+    difference = table.sub(theirs, fill_value=0)
+    difference.loc[table.isna().all(axis=1) | theirs.isna().all(axis=1)] = np.nan  # extinct
+    return difference
