@@ -122,7 +122,7 @@ def test_bad_evidence_is_refused(given, cause):
 
 
 def test_other_recipes_refuse_evidence():
-    with pytest.raises(ValueError, match="leave out metric="):
+    with pytest.raises(ValueError, match='coupling="plan"'):
         quick().replace(metric="euclidean").fit(ring()[0], clones="track")
 
 

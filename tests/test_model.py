@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mfm
 from mfm.experiments._simulations import _predator
-from mfm.flow import _fitting
+from mfm.flow import _interpolation, _matching
 from mfm.flow.recipes import PAPER
 from mfm.method.couplings import Entropic
 from mfm.method.training import DivergenceError
@@ -192,8 +192,8 @@ def test_divergence_is_an_error_and_leaves_the_model_unfitted():
     ],
 )
 def test_mistakes_are_named_before_any_training(settings, arguments, message, monkeypatch):
-    for stage in ("learn_paths", "learn_flow"):
-        monkeypatch.setattr(_fitting, stage, None)
+    for step, training in ((_interpolation, "train_paths"), (_matching, "train")):
+        monkeypatch.setattr(step, training, None)
     with pytest.raises(ValueError, match=message):
         mfm.MetricFlow(**QUICK | settings).fit(drifting(), **arguments)
 

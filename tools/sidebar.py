@@ -14,9 +14,9 @@ PAPER, DEFAULT, USE, DEVELOP = "The paper", "The default recipe", "The manual", 
 PLACES = {
     (PAPER,): "method/*",
     (PAPER, "Its experiments"): (
-        "experiments/{paper,reproduce,arch,sphere,lidar,single_cell,images}"
+        "experiments/{paper,reproduce,arch,sphere,lidar,single_cell,images,baselines}"
     ),
-    (DEFAULT,): "plan/overview",
+    (DEFAULT,): "plan/overview flow/fitting",
     (DEFAULT, "The plan"): "plan/*",
     (DEFAULT, "The paths and the field"): "paths/* flow/field",
     (DEVELOP, "Internals", "Simulations and the demo"): "experiments/{demo,simulations}",

@@ -15,8 +15,8 @@ import torch
 
 from .cells import FEW, at_most, called
 from ..data._times import listing
-from ..flow._fitting import single_precision
 from ..flow._flow import Flow
+from ..flow._task import single_precision
 from ..plan._landmarks import nearest
 from ..plan._plan import membership
 

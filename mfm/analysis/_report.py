@@ -48,9 +48,9 @@ from ..data._evidence import clone_codes
 from ..data.formats._anndata import load
 from ..data.formats._stores import opened
 from ..data.snapshots import Snapshots
-from ..flow._doubts import doubt_evidence, doubt_plans
 from ..flow._flow import Flow
 from ..flow.model import MetricFlow, doubt_growth, state_of
+from ..flow.recipes import Recipe
 from ..method.training import Schedule
 
 # %% ../../nbs/analysis/21_report.ipynb #39ef03
@@ -117,8 +117,10 @@ class _Parts:
         times = (
             inner[np.unique(np.linspace(0, len(inner), 4).astype(int)[1:3])] if len(inner) else None
         )
-        if flow.fitted.course:  # it is scored by `sample`, which reads no field
-            model = model.replace(pairs=8, matching=Schedule(steps=1))
+        if model.recipe.planned:  # it is scored by `sample`, which reads no field
+            model = model.replace(matching=Schedule(steps=1))
+            if model.recipe.steps.interpolant != "learned":  # then nothing reads the pairs either
+                model = model.replace(pairs=8)
         scores = leave_one_out(
             {"This model": model.replace()}, flow.data, [model.seed], times=times,
             growth=flow.growth, max_points=1000, n_jobs=self.found.n_jobs, **flow.evidence.given(),
@@ -361,21 +363,34 @@ def _opening(found: Findings, heard: list[str]) -> Iterator[tuple[str, list[Bloc
     yield "The design", [*blocks, Block("fold", [Block("pre", repr(data))], "What was read")]
 
 
+def _steps_in_words(recipe: Recipe) -> tuple[str, str]:
+    """How the snapshots were coupled, and how the pairs were joined."""
+    how = "in minibatches with the settings below, with mass conserved"
+    if recipe.planned:
+        mass = "mass conserved" if recipe.conserve_mass else "growth learned"
+        how = f"by entropic optimal transport along the data, with {mass}"
+    metric = f"the {recipe.metric.upper()}" if isinstance(recipe.metric, str) else "a given"
+    paths = {
+        "computed": "paths computed from the snapshots",
+        "learned": f"paths learned under {metric} metric",
+        "straight": "straight paths",
+    }
+    return (
+        f"Neighbouring snapshots were coupled {how}",
+        f"Pairs of cells were joined by {paths[recipe.steps.interpolant]}",
+    )
+
+
 def _methods(found: Findings, command: str | None) -> list[Block]:
     model, unit = found.model, "cells" if found.design.replicates is None else "replicates"
     data, names = model.data, ("torch", "numpy", "scipy", "pandas", "POT", "scikit-learn")
-    how = (
-        "Neighbouring snapshots were coupled by entropic optimal transport along the data, "
-        f"{'with mass conserved' if model.recipe.conserve_mass else 'with growth learned'}"
-        if model.recipe.planned
-        else "Paths between neighbouring snapshots were found with the settings below"
-    )
+    coupled, joined = _steps_in_words(model.recipe)
     about = (
         f"{len(data):,} cells at {len(data.times)} times, in {data.x.shape[1]} dimensions, were "
         f"analysed with mfm {version('metric-flow-matching')}, which builds on Metric Flow "
-        f"Matching (Kapuśniak et al., NeurIPS 2024). {how}"
+        f"Matching (Kapuśniak et al., NeurIPS 2024). {coupled}"
         f"{''.join(f', informed by the measured {k}' for k in state_of(model).evidence.given())}"
-        f"{', in each condition apart' * bool(model.conditions)}, "
+        f"{', in each condition apart' * bool(model.conditions)}. {joined}, "
         f"and a flow was fitted by flow matching (seed {model.seed}). Cell types were "
         "not used in the fit. Intervals are 90% Student intervals, with standard errors from at "
         f"least {RESAMPLES} random halves of the {unit}; they leave out the model's assumptions. "
@@ -429,8 +444,7 @@ def report(
             warnings.filterwarnings("ignore", ".*coordinates cannot tell")  # it is a finding
             doubt_growth(model.growth, data)
             for name, flow in flows.items():
-                doubt_plans(flow.data, flow.plans(), name)
-                doubt_evidence(flow.data, flow.evidence, flow.fitted.choices, name)
+                flow.diagnose(flow.plans(), name)
             parts = list(_sections(_Parts(found, plane, source)))
         ours = [str(each.message) for each in caught if each.category is UserWarning]
         heard = list(dict.fromkeys([*data.reading.get("warnings", []), *ours]))

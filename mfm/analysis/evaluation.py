@@ -27,6 +27,7 @@ from ..data.snapshots import Snapshots
 from ..flow._flow import part_of
 from ..flow._task import Evidence, masses
 from ..flow.model import MetricFlow, evidence_of, growth_factors
+from ..flow.recipes import Recipe
 
 # %% ../../nbs/analysis/05_evaluation.ipynb #c05
 _all_ = ["summarise", "verdict"]
@@ -66,6 +67,7 @@ def _mass(growth: _Array | None, rows: _Array, span: float) -> _Array:
     return masses(growth[rows], span).clamp(min=1e-12).numpy()
 
 
+SAME_COUPLING = "straight paths"  # between the plan's pairs
 STRAIGHT, MIXTURE = "OT interpolant", "mixture"
 BASELINES = STRAIGHT, MIXTURE, PREVIOUS
 _PROTOCOL = {"solver": "euler", "steps": 100}
@@ -111,7 +113,7 @@ def score_fold(
         given = evidence.take(problem.data.t != time).given() if method.recipe.planned else {}
         model = method.replace().fit(seen, growth=growth, **given)
         about = {"output": "push", "fit_seconds": process_time() - start}
-        if model.recipe.metric == "auto":
+        if not model.recipe.steps.from_paper:
             if both:
                 about["w1_push"] = compare(model.push(x, t0, time), truth, max_points=max_points).w1
             x, about["output"] = model.sample(time, len(x), extrapolate=ahead), "sample"
@@ -128,10 +130,22 @@ def _floor(truth: _Array, max_points: int) -> float:
     return wasserstein(x[::2], x[1::2]) if len(x) > 1 else np.nan
 
 
+def as_recorded(recipe: Recipe) -> Recipe:
+    """The recipe for a record, in which `regularize` is True if it acts, and otherwise absent."""
+    return recipe.replace(regularize=recipe.steps.regularize or None)
+
+
 def _name(model: MetricFlow) -> str:
-    coupling = model.recipe.coupling
-    prefix = "OT-" if coupling == "ot" else "I-" if coupling == "independent" else ""
-    return prefix + ("CFM" if model.recipe.metric == "euclidean" else "MFM")
+    """The paper's name for a method. The default has that of OT-MFM."""
+    recipe = model.recipe
+    straight = recipe.steps.interpolant == "straight"
+    if recipe.planned and straight:
+        return SAME_COUPLING
+    if recipe.coupling == "ot" or (recipe.planned and recipe.metric == "auto"):
+        prefix = "OT-"
+    else:
+        prefix = "I-" if recipe.coupling == "independent" else ""
+    return prefix + ("CFM" if straight else "MFM")
 
 
 def _methods(model: _Models, baselines: bool) -> dict[str, Any]:
@@ -143,6 +157,8 @@ def _methods(model: _Models, baselines: bool) -> dict[str, Any]:
             raise ValueError(f"Name each model with text that no baseline has, not {name!r}.")
     if not isinstance(model, Mapping):
         models = {_name(model): model}
+        if baselines and model.recipe.planned:
+            models.setdefault(SAME_COUPLING, model.replace(metric="euclidean", coupling="plan"))
         if baselines:
             models.setdefault("OT-CFM", model.replace(metric="euclidean", coupling="ot"))
     return models | {name: name for name in BASELINES if baselines}
@@ -188,8 +204,11 @@ def _evaluate(
         settings: dict[str, Any] = {"max_points": max_points} | ({"scores": extra} if extra else {})
         variants: dict[Any, Any] = {None: method}
         if not isinstance(method, str):
-            settings |= _PROTOCOL | {"device": str(method.device), "recipe": method.recipe}
-            settings |= {"output": "sample"} if method.recipe.metric == "auto" else {}
+            settings |= _PROTOCOL | {
+                "device": str(method.device),
+                "recipe": as_recorded(method.recipe),
+            }
+            settings |= {} if method.recipe.steps.from_paper else {"output": "sample"}
             settings |= evidence.given() if method.recipe.planned else {}
             variants = {seed: method.replace(seed=seed, progress=False) for seed in seeds}
         for time in times:
@@ -223,10 +242,10 @@ def leave_one_out(
     seeds: int | Iterable[int] = 5,  # how many (0, 1, ...), or which
     *,
     times: Iterable[float | str] | None = None,  # to hide in turn, the last too; or all inner ones
-    baselines: bool = True,  # add the cheap baselines and, to a lone model, OT-CFM
+    baselines: bool = True,  # add the cheap baselines and, to a lone model, straight paths
     condition: Any = None,  # as in `fit`: each is scored apart, and named in a column
     growth: Any = None,  # growth factors per unit time: an array, or a column of data.obs
-    velocity: Any = None,  # this and `clones` as in `fit`, for the default recipe
+    velocity: Any = None,  # this and `clones` as in `fit`, for models that use the plan
     clones: Any = None,
     max_points: int = 10_000,  # larger snapshots are scored on a subsample, with exact=False
     records: str | os.PathLike[str] | None = None,  # a folder to keep results in and resume from
@@ -236,7 +255,7 @@ def leave_one_out(
 ) -> pd.DataFrame:
     """Scores on held-out snapshots: a row a method, time and seed, with w1, energy and floor.
 
-    The default recipe is scored by its `sample`, and every other by the paper's push.
+    The paper's methods are scored by the paper's push, and all others by their `sample`.
     """
     problem, methods = _problem(data, growth), _methods(model, baselines)
     if condition is None and any(
@@ -246,7 +265,7 @@ def leave_one_out(
     evidence = evidence_of(data, velocity, clones)
     models = [name for name, method in methods.items() if not isinstance(method, str)]
     if evidence.given() and not any(methods[name].recipe.planned for name in models):
-        raise ValueError("Velocities and clones inform the default: leave out metric=, coupling=.")
+        raise ValueError('Velocities and clones inform the plan: give the model coupling="plan".')
     arms: dict[Any, Any] = {None: None} if condition is None else split(data, condition)
     parts = {name: Problem(*part_of(*problem[:2], rows), None) for name, rows in arms.items()}
     courses = {name: p.data.times.tolist() for name, p in parts.items() if len(p.data.times) > 2}

@@ -115,13 +115,15 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
         "--metric",
         choices=["auto", "euclidean", "land", "rbf"],
         default="auto",
-        help="euclidean gives straight paths, that is OT-CFM (default: auto)",
+        help="the paths between paired cells: computed (auto), straight (euclidean), or learned "
+        "as in the paper (land, rbf) (default: auto)",
     )
     add(
         "--coupling",
-        choices=["ot", "independent", "entropic"],
+        choices=["plan", "ot", "independent", "entropic"],
         default="ot",
-        help="how the cells of two snapshots are paired (default: ot)",
+        help="how cells are paired. Only plan learns growth, and takes velocities and clones "
+        "(default: ot, which is plan with --metric auto, and minibatch transport otherwise)",
     )
     add("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
 

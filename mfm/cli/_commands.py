@@ -246,6 +246,7 @@ def evaluate(args: Namespace) -> None:
     check_output(args.output, [*_files(args), args.time], TABLES)
     data = _read(args)
     given = _per_cell(args, data)
+    from mfm.analysis._verdict import names_to_show
     from mfm.analysis.evaluation import leave_one_out, summarise, verdict
 
     table = leave_one_out(
@@ -259,7 +260,7 @@ def evaluate(args: Namespace) -> None:
     )
     if args.output:
         write_table(table, args.output)
-    summary = summarise(table).rename({"OT-MFM": "the default"} if args.metric == "auto" else {})
+    summary = summarise(table).rename(names_to_show(table))
     print(summary.to_string(float_format="{:.4g}".format, na_rep="", index_names=False))
     print(f"\n{_lines(verdict(table))}")
 

@@ -148,20 +148,24 @@ def land(quick: bool) -> Iterator[Row]:
 
 # %% ../../nbs/experiments/17_bench.ipynb #c17
 @contextmanager
-def _seeded() -> Iterator[None]:
+def _seeded(seed: int) -> Iterator[None]:
     """Seed the global generators, which torchcfm draws from, and restore them afterwards."""
     state = np.random.get_state()  # noqa: NPY002
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        np.random.seed(0)  # noqa: NPY002
+        torch.default_generator.manual_seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
         try:
             yield
         finally:
             np.random.set_state(state)  # noqa: NPY002
 
 # %% ../../nbs/experiments/17_bench.ipynb #c18
-@_seeded()
-def fit_torchcfm(data: Snapshots, width: int, depth: int, steps: int) -> nn.Module:
+def fit_torchcfm(data: Snapshots, width: int, depth: int, steps: int, seed: int = 0) -> nn.Module:
+    with _seeded(seed):
+        return _fit_torchcfm(data, width, depth, steps)
+
+
+def _fit_torchcfm(data: Snapshots, width: int, depth: int, steps: int) -> nn.Module:
     from torchcfm.conditional_flow_matching import ExactOptimalTransportConditionalFlowMatcher
 
     matcher, dim = ExactOptimalTransportConditionalFlowMatcher(sigma=0.1), data.x.shape[1]
@@ -192,7 +196,7 @@ def push_torchcfm(net: nn.Module, points: NDArray[Any], start: float, end: float
 
 # %% ../../nbs/experiments/17_bench.ipynb #c23
 def _model(quick: bool) -> MetricFlow:
-    brief = {"geodesic": Schedule(steps=10), "matching": Schedule(steps=10), "pairs": 256}
+    brief = {"matching": Schedule(steps=10), "pairs": 256}
     return MetricFlow(progress=False).replace(**brief if quick else {})
 
 

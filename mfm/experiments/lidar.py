@@ -28,7 +28,10 @@ def traverse(
     points = as_points(ground, "ground", dim=data.x.shape[1]).astype(np.float64)
     centre, scale = points.mean(0), np.where(np.ptp(points, axis=0) > 0, points.std(0), 1)
     standard = Snapshots((data.x - centre) / scale, data.t)
-    fitted = model.replace().fit(standard, manifold=(points - centre) / scale)
+    steps = model.recipe.steps
+    reads_ground = not (steps.from_paper and steps.interpolant == "straight")
+    manifold = (points - centre) / scale if reads_ground else None
+    fitted = model.replace().fit(standard, manifold=manifold)
     times = np.linspace(data.times[0], data.times[-1], stops)
     paths = fitted.trajectory(standard[times[0]], times, solver="euler", steps=100)
     return np.asarray(centre + scale * paths)

@@ -64,6 +64,8 @@ _SHARED = (
     "The networks start from zero output and see centred, uniformly scaled coordinates, and the "
     "flow is told which interval it is in. Ours: it is how this library fits everything.",
     "The bump on φ is 2u(1 − u), not u(1 − u), as in the authors' code.",
+    "∂φ/∂t is taken for each coordinate, as in the paper. The authors' code summed it over the "
+    "coordinates until August 2025, so after the paper's tables were made.",
 )
 _NOISE = "Noise of standard deviation 0.1 is added to x_t in both stages, as in the authors' code."
 _TIMELESS = "φ does not see the time, as in the authors' code."
@@ -79,6 +81,14 @@ _PATIENCE = (
     "Early stopping waits for five checks, not three, and the flow is checked every ten epochs, "
     "as in the authors' code. We tried the short schedules first, and went back to the authors' "
     "training when those missed the paper's figure on EB."
+)
+_NOT_FOLLOWED = (
+    "The authors' code regresses dx/dt on one clock, so the double interval across a held-out "
+    "time counts a quarter. We count every interval alike.",
+    "In the authors' code φ sees the time of the whole course. Ours sees the fraction of its "
+    "interval, as in the paper.",
+    "The authors' code tests the flow's last weights. We test those that validated best.",
+    "The authors' I-MFM has networks of width 32. Ours has 64, like the other rows.",
 )
 _COMMON = (_SHORT, *_SHARED, _NOISE)
 
@@ -164,6 +174,7 @@ _EB = Experiment(
         *_SHARED,
         _NOISE,
         _NEIGHBOURS,
+        *_NOT_FOLLOWED,
         "The metric is squared, and the independent coupling has σ 0.175, ε 0.2 and no square, as "
         "in the authors' code. The paper gives σ 0.125, ε 1e-3 and no square for both.",
     ),
@@ -182,6 +193,7 @@ def _land(name: str, independent_power: float, w1: list[Any]) -> Experiment:
             *_SHARED,
             _NOISE,
             _NEIGHBOURS,
+            *_NOT_FOLLOWED,
             "The metric is squared, and the independent coupling has σ 0.05, ε 0.01 and the power "
             f"{independent_power:g}, as in the authors' code.",
         ),
@@ -196,6 +208,7 @@ def _rbf(name: str, dim: int, w1: list[Any]) -> Experiment:
         departures=(
             *_COMMON,
             _NEIGHBOURS,
+            *_NOT_FOLLOWED[:-1],
             "RBF has one weight a centre, bandwidths that scale with the clusters, and "
             "ε = (1 − fitting error) / 2.75, as in the authors' code.",
             "RBF's weights are solved by non-negative least squares, not by Adam. Ours: it is "

@@ -23,6 +23,7 @@ from mfm.analysis.evaluation import (
     PREVIOUS,
     STRAIGHT,
     Problem,
+    as_recorded,
     ot_interpolant,
     score_fold,
     seed_list,
@@ -32,7 +33,7 @@ from ..analysis.runs import Job, load_records, run
 from ..data import datasets, terrain
 from ..data.snapshots import Snapshots
 from ._ablation import ablate
-from ._courses import courses, ratios
+from ._courses import courses, land, land_ratios, ratios
 from ._evidence import evidence
 from ._lineages import lineages
 from ._scorecard import scorecard
@@ -43,7 +44,13 @@ from ..flow.recipes import PAPER, Recipe
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #c05
 _BASELINES = (STRAIGHT, PREVIOUS)
-_DEFAULTS = {"OT-CFM, default": Recipe(metric="euclidean"), "MFM, default": Recipe()}
+_DEFAULTS = {
+    "OT-CFM, default": Recipe(metric="euclidean"),
+    "LAND, default": Recipe(metric="land"),
+    "straight, plan": Recipe(metric="euclidean", coupling="plan"),
+    "LAND, plan": Recipe(metric="land", coupling="plan"),
+    "MFM, default": Recipe(),
+}
 _ROWS = (*METHODS, *_DEFAULTS, *_BASELINES)
 _Method = MetricFlow | str  # a model, or the name of a baseline
 
@@ -101,8 +108,10 @@ def _flat(recipe: Recipe) -> dict[str, Any]:
 
 
 def _settings(recipe: Recipe) -> dict[str, Any]:
-    common = _flat(PAPER)
-    return {k: v for k, v in _flat(recipe).items() if k in _ALWAYS or v != common.get(k)}
+    common = _flat(as_recorded(PAPER))
+    return {
+        k: v for k, v in _flat(as_recorded(recipe)).items() if k in _ALWAYS or v != common.get(k)
+    }
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #c15
 _CELLS = {
@@ -201,6 +210,7 @@ def _means(runs: pd.DataFrame) -> pd.DataFrame:
 
 _OURS: dict[str, tuple[Callable[..., pd.DataFrame], Callable[[pd.DataFrame], pd.DataFrame]]] = {
     "courses": (courses, ratios),
+    "land": (land, land_ratios),
     "lineages": (lineages, _means),
     "evidence": (evidence, lambda runs: _means(runs.assign(method="default"))),
     "ablation": (ablate, _means),
@@ -218,7 +228,7 @@ def _rows(methods: Iterable[str] | None) -> list[str]:
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #3250c7
 def reproduce(
-    name: str,  # a key of `paper.EXPERIMENTS`; or courses, lineages, evidence, ablation, scorecard
+    name: str,  # in `paper.EXPERIMENTS`; or courses, land, lineages, evidence, ablation, scorecard
     *,
     seeds: int | Iterable[int] | None = None,  # how many, or which; five, or three for Cite
     methods: Iterable[str] | None = None,  # the rows; the paper's four and the baselines by default

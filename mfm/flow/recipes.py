@@ -6,15 +6,27 @@
 __all__ = ['INGREDIENTS', 'PAPER', 'Recipe']
 
 # %% ../../nbs/flow/01_recipes.ipynb #c02
-import warnings
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, NoReturn
+import copy
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal, NamedTuple, NoReturn
 
-from .._checks import check_choice, check_count, check_positive
+from .._checks import check_choice, check_count, check_positive, warn
+from ..method._regularization import is_estimated
 from ..method.couplings import COUPLINGS, Coupling, Entropic
 from ..method.metrics import Metric
 from ..method.networks import ACTIVATIONS
 from ..method.training import Schedule
+
+# %% ../../nbs/flow/01_recipes.ipynb #51e9a002
+class Steps(NamedTuple):
+    """What a recipe's settings come to."""
+
+    coupling: str | Coupling  # "plan", or a coupling of minibatches
+    interpolant: Literal["computed", "learned", "straight"]
+    regularize: bool  # whether a learned interpolant is trained on the regularized loss
+    moving_frame: bool  # whether the field is learned relative to the population's mean
+    from_paper: bool  # minibatches, with straight or learned paths: one of the paper's methods
 
 # %% ../../nbs/flow/01_recipes.ipynb #226af5
 _GEODESIC = Schedule(steps=300, check_every=50)
@@ -26,15 +38,16 @@ class Recipe:
     """The settings of a fit."""
 
     metric: str | Metric = "auto"  # or "euclidean", "land", "rbf", or a function of your own
-    sigma: float | None = None  # the kernel's width, for "land" and "auto"
+    sigma: float | None = None  # the kernel's width, for "land" and for the trails of "auto"
     eps: float | None = None  # the floor under h, for "land" and "rbf"
     power: float = 1.0  # G = (h + eps) ** -power
     centres: int = 150  # RBF's number of clusters
     kappa: float = 1.5  # RBF's relative width
-    without: tuple[str, ...] = ()  # ingredients of "auto" to leave out, for ablation
+    regularize: bool | None = None  # guard learned paths from crowding; by default for LAND, RBF
+    without: tuple[str, ...] = ()  # ingredients of the plan or of "auto" to leave out, for ablation
 
-    coupling: str | Coupling = "ot"  # or "independent", "entropic", or a function of your own
-    conserve_mass: bool = False  # learn no growth: for things that neither divide nor die
+    coupling: str | Coupling = "ot"  # or "plan", "independent", "entropic", or a function
+    conserve_mass: bool = False  # let the plan learn no growth; minibatches never learn any
     coupling_batch: int = 256  # points a side in a minibatch coupling
     pairs: int = 4096  # pairs pooled for each interval
 
@@ -42,6 +55,7 @@ class Recipe:
     depth: int = 3  # hidden layers
     activation: str = "silu"  # or "selu"
     clock: str = "interval"  # the field is told the interval; "shared" is the paper's single clock
+    moving_frame: bool | None = None  # centre the field; by default with the plan or with "auto"
     timed: bool = True  # whether phi sees the time
 
     noise: float | None = None  # the standard deviation added to x_t in both stages
@@ -52,17 +66,36 @@ class Recipe:
 
     def __post_init__(self) -> None:
         _check(self)
+        _warn_if_ignored(self, _DEFAULTS)
 
     @property
     def planned(self) -> bool:
-        """Whether the field is trained on the default's plan."""
-        return self.metric == "auto" and self.coupling == "ot"
+        """Whether the snapshots are coupled by the plan, and not in minibatches."""
+        return self.coupling == "plan" or (self.coupling == "ot" and self.metric == "auto")
+
+    @property
+    def steps(self) -> Steps:
+        """The coupling, the kind of interpolant and the kind of field that these settings give."""
+        interpolant: Literal["computed", "learned", "straight"] = "learned"
+        if self.metric == "auto":
+            interpolant = "computed"
+        elif self.metric == "euclidean":
+            interpolant = "straight"
+        from_paper = not self.planned and interpolant != "computed"
+        regularize = is_estimated(self.metric) if self.regularize is None else self.regularize
+        return Steps(
+            coupling="plan" if self.planned else self.coupling,
+            interpolant=interpolant,
+            regularize=regularize and interpolant == "learned",
+            moving_frame=not from_paper if self.moving_frame is None else self.moving_frame,
+            from_paper=from_paper,
+        )
 
     def replace(self, **settings: Any) -> "Recipe":
         """A copy with these settings changed."""
-        for name in settings:
-            check_choice("option", name, [field.name for field in fields(self)])
-        return replace(self, **settings)
+        recipe = _changed(self, settings)
+        _warn_if_ignored(recipe, settings)
+        return recipe
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as JSON can hold them. Of a function, only the name is kept."""
@@ -71,25 +104,24 @@ class Recipe:
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "Recipe":
         """The inverse of `to_dict`."""
-        return cls().replace(**{name: _decode(value) for name, value in settings.items()})
+        return _changed(cls(), {name: _decode(value) for name, value in settings.items()})
+
+
+_DEFAULTS = {field.name: field.default for field in fields(Recipe)}
 
 # %% ../../nbs/flow/01_recipes.ipynb #a541b3
 INGREDIENTS = ("denoising", "graph", "drift", "geodesics", "spline", "stagger")
 _RETIRED = ("routes", "lanes", "geodesic coupling", "trust", "pace", "slide", "momentum", "trials")
 
 
-def _check(recipe: Recipe) -> None:
-    for name, choices in (
-        ("metric", ("auto", "euclidean", "land", "rbf")),
-        ("coupling", COUPLINGS),
-    ):
-        part = getattr(recipe, name)
-        if isinstance(part, type):
-            raise ValueError(f"{name} is the class {part.__name__}: pass an instance of it.")
-        if not callable(part):
-            check_choice(name, part, choices)
-    check_choice("clock", recipe.clock, ("interval", "shared"))
-    check_choice("activation", recipe.activation, ACTIVATIONS)
+def _check_part(name: str, part: object, choices: Iterable[str]) -> None:
+    if isinstance(part, type):
+        raise ValueError(f"{name} is the class {part.__name__}: pass an instance of it.")
+    if not callable(part):
+        check_choice(name, part, list(choices))
+
+
+def _check_numbers(recipe: Recipe) -> None:
     for name in ("centres", "coupling_batch", "pairs", "width", "depth"):
         check_count(name, getattr(recipe, name))
     for name in ("power", "kappa", "validation"):
@@ -99,26 +131,92 @@ def _check(recipe: Recipe) -> None:
             check_positive(name, getattr(recipe, name), zero=name == "noise")
     if recipe.validation > 0.5:
         raise ValueError(f"validation is a share from 0 to 0.5, not {recipe.validation}.")
-    for field in fields(recipe):
-        value, kind = getattr(recipe, field.name), type(field.default)
-        if kind in (bool, tuple, Schedule) and not isinstance(value, kind):
-            raise ValueError(f"{field.name} must be a {kind.__name__}, not {value!r}.")
-        unused = field.name in ("eps", "power", "centres", "kappa", "metric_norm")
-        if recipe.metric == "auto" and unused and value != field.default:
-            raise ValueError(f"metric='auto' has no {field.name}: pass metric='land' or 'rbf' too.")
+
+
+def _check_types(recipe: Recipe) -> None:
+    for name, default in _DEFAULTS.items():
+        value = getattr(recipe, name)
+        if type(default) in (bool, tuple, Schedule) and not isinstance(value, type(default)):
+            raise ValueError(f"{name} must be a {type(default).__name__}, not {value!r}.")
+        if name in ("regularize", "moving_frame") and not isinstance(value, bool | None):
+            raise ValueError(f"{name} must be True, False or None, not {value!r}.")
+
+
+def _check(recipe: Recipe) -> None:
+    _check_part("metric", recipe.metric, ("auto", "euclidean", "land", "rbf"))
+    _check_part("coupling", recipe.coupling, (*COUPLINGS, "plan"))
+    check_choice("clock", recipe.clock, ("interval", "shared"))
+    check_choice("activation", recipe.activation, ACTIVATIONS)
+    _check_numbers(recipe)
+    _check_types(recipe)
+    for name in ("eps", "power", "centres", "kappa", "metric_norm"):
+        if recipe.metric == "auto" and getattr(recipe, name) != _DEFAULTS[name]:
+            raise ValueError(f"metric='auto' has no {name}: pass metric='land' or 'rbf' too.")
     if not recipe.validation and (recipe.geodesic.patience or recipe.matching.patience):
         raise ValueError("Early stopping needs validation points: set validation=0.1 too.")
     for name in recipe.without:
         if name in _RETIRED:
-            warnings.warn(
+            warn(
                 f"The default has no ingredient {name!r} any more, so without= ignores it. "
-                f"Its ingredients are {', '.join(INGREDIENTS)}.",
-                stacklevel=4,
+                f"Its ingredients are {', '.join(INGREDIENTS)}."
             )
         else:
             check_choice("ingredient", name, INGREDIENTS)
 
 
+def _changed(recipe: Recipe, settings: dict[str, Any]) -> Recipe:
+    """A checked copy with these settings."""
+    for name in settings:
+        check_choice("option", name, [field.name for field in fields(recipe)])
+    changed = copy.copy(recipe)
+    vars(changed).update(settings)  # the copy is not yet anyone's, so it may still change
+    _check(changed)
+    return changed
+
+# %% ../../nbs/flow/01_recipes.ipynb #51e9a004
+def _unread(recipe: Recipe) -> Iterator[tuple[str, str]]:
+    """Each setting that these steps do not read, with what would read it."""
+    if recipe.metric not in ("land", "auto"):
+        yield "sigma", "metric='land'"
+    if recipe.metric not in ("land", "rbf"):
+        for name in ("eps", "power"):
+            yield name, "metric='land' or 'rbf'"
+    if recipe.metric != "rbf":
+        for name in ("centres", "kappa"):
+            yield name, "metric='rbf'"
+    if recipe.steps.interpolant != "learned":
+        for name in ("regularize", "timed", "metric_norm", "geodesic"):
+            yield name, "a metric whose paths are learned, such as metric='land'"
+    if recipe.planned:
+        yield "coupling_batch", "a minibatch coupling, such as coupling='entropic'"
+
+
+def _unread_ingredients(recipe: Recipe) -> Iterator[tuple[str, str]]:
+    """The same for the ingredients that `without` can name."""
+    computed = recipe.steps.interpolant == "computed"
+    if not recipe.planned:
+        for name in ("graph", "drift"):
+            yield name, "coupling='plan'"
+    if not computed:
+        yield "spline", "metric='auto'"
+    if not (recipe.planned or computed):
+        for name in ("denoising", "geodesics"):
+            yield name, "coupling='plan' or metric='auto'"
+    if not (recipe.planned and computed):
+        yield "stagger", "coupling='plan' and metric='auto'"
+
+
+def _warn_if_ignored(recipe: Recipe, given: Iterable[str]) -> None:
+    """Warn of each of the given settings that was changed and will have no effect."""
+    changed = [name for name in given if getattr(recipe, name) != _DEFAULTS.get(name)]
+    for name, needs in _unread(recipe):
+        if name in changed:
+            warn(f"{name}= is ignored by this recipe. Leave it out, or use it with {needs}.")
+    for name, needs in _unread_ingredients(recipe):
+        if "without" in changed and name in recipe.without:
+            warn(f"without={name!r} is ignored by this recipe. That ingredient comes with {needs}.")
+
+# %% ../../nbs/flow/01_recipes.ipynb #51e9a006
 @dataclass(frozen=True)
 class _Unsaved:
     """Stands in for a user's function, which a file cannot hold."""
@@ -147,11 +245,15 @@ def _encode(value: Any) -> Any:
 
 
 def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(value)
     if not isinstance(value, dict):
-        return tuple(value) if isinstance(value, list) else value
+        return value
     if "function" in value:
         return _Unsaved(value["function"])
-    return Entropic(**value["entropic"]) if "entropic" in value else Schedule(**value)
+    if "entropic" in value:
+        return Entropic(**value["entropic"])
+    return Schedule(**value)
 
 # %% ../../nbs/flow/01_recipes.ipynb #c07
 PAPER = Recipe(
@@ -159,6 +261,7 @@ PAPER = Recipe(
     sigma=0.125,
     eps=1e-3,
     power=1.0,
+    regularize=False,
     coupling="ot",
     coupling_batch=128,
     pairs=16384,

@@ -9,22 +9,23 @@ __all__ = ['TERMS', 'bent', 'along', 'at', 'bends_through']
 import torch
 from torch import Tensor
 
-from ..method.interpolants import Interpolant
-
 # %% ../../nbs/paths/01_bends.ipynb #c05
 TERMS = 4
 
 
-def bent(bends: Tensor) -> Interpolant:
-    """The interpolant whose phi has these coefficients, (n, TERMS, d), one set for each pair."""
-
-    def phi(u: Tensor, x0: Tensor, x1: Tensor) -> Tensor:
-        s, total = 2 * u[:, None] - 1, bends[:, -1]
-        for j in reversed(range(TERMS - 1)):
-            total = total * s + bends[:, j]
-        return total
-
-    return Interpolant(phi)
+def bent(bends: Tensor, x0: Tensor, x1: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """x_u and its derivative, for a bend (n, TERMS, d) and a fraction u (n,) of each pair."""
+    u = u[:, None]
+    s = 2 * u - 1
+    phi = bends[:, -1]
+    dphi_ds = torch.zeros_like(phi)
+    for j in reversed(range(TERMS - 1)):  # Horner's rule, for the cubic and its derivative
+        dphi_ds = torch.addcmul(phi, dphi_ds, s)
+        phi = torch.addcmul(bends[:, j], phi, s)
+    bump = 2 * u * (1 - u)
+    x_u = torch.lerp(x0, x1, u) + bump * phi
+    dx_u = x1 - x0 - 2 * s * phi + 2 * bump * dphi_ds
+    return x_u, dx_u
 
 # %% ../../nbs/paths/01_bends.ipynb #95000c
 def _basis(u: Tensor) -> Tensor:

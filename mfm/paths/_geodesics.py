@@ -8,12 +8,11 @@ __all__ = ['AROUND', 'RIDGE', 'around', 'mean_shift', 'to_ridge', 'Routes', 'fin
 # %% ../../nbs/paths/02_geodesics.ipynb #b5aa1f
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ._bends import TERMS, bends_through
-from ..plan._landmarks import nearest
 from ..plan._metric import Graph, evenly
 
 # %% ../../nbs/paths/02_geodesics.ipynb #a70177
@@ -22,7 +21,19 @@ AROUND = 0.05  # the share of a cloud that counts as around a point
 
 def around(x: Tensor, points: Tensor, values: Tensor, share: float) -> Tensor:
     """For each x, the mean of the values (m, g) at this share of the points, the nearest."""
-    return embedding_bag(nearest(x, points, 1 + int(share * len(points)))[1], values)
+    count = min(len(points), 1 + int(share * len(points)))
+    norms = points.square().sum(1)
+    means = []
+    for part in x.split(256):  # few enough to stay in the processor's cache
+        scores = torch.addmm(norms, part, points.T, alpha=-2).numpy()  # ordered as the distances
+        last = np.partition(scores, count - 1)[:, count - 1, None]
+        weights = (scores <= last).astype(np.float32)
+        excess = weights.sum(1) - count
+        rows = np.flatnonzero(excess)  # there, copies of the last point share the places left
+        tied = scores[rows] == last[rows]
+        weights[rows] -= tied * (excess[rows] / tied.sum(1, dtype=np.float32))[:, None]
+        means.append(torch.from_numpy(weights) @ values / count)
+    return torch.cat(means)
 
 
 def mean_shift(x0: Tensor, x1: Tensor, before: Tensor, after: Tensor) -> Tensor:

@@ -22,12 +22,20 @@ Array = NDArray[Any]
 Cells = Callable[[Any], Tensor]  # gives a snapshot's cells at some positions, so none is copied
 
 
+def _smallest(scores: Tensor, k: int) -> Tensor:
+    """The columns of the k smallest scores of each row, in rising order."""
+    if k == 1 and scores.is_cpu:  # NumPy's search is several times faster than torch's
+        return torch.from_numpy(scores.detach().numpy().argmin(1))[:, None]
+    return scores.topk(k, largest=False).indices
+
+
 def nearest(x: Tensor, points: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
     """Distances to, and indices of, the k nearest of `points`, (..., k); in bounded memory."""
     norms, k, found = points.square().sum(1), min(k, len(points)), []
     for part in x.reshape(-1, x.shape[-1]).split(max(1, 2**19 // len(points))):
         scores = torch.addmm(norms, part, points.T, alpha=-2)
-        least, index = scores.min(1, keepdim=True) if k == 1 else scores.topk(k, largest=False)
+        index = _smallest(scores, k)
+        least = scores.gather(1, index)
         found.append(((least + part.square().sum(1, keepdim=True)).clamp(min=0).sqrt(), index))
     distance, index = (
         torch.cat(parts).view(*x.shape[:-1], k) for parts in zip(*found, strict=True)
