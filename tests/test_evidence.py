@@ -167,8 +167,9 @@ def test_a_hidden_time_lends_no_evidence_to_the_fit(monkeypatch):
     with warnings.catch_warnings(action="ignore"):
         mfm.leave_one_out(quick(), data, 1, condition="arm", velocity=v, clones="track")
     kept = (data.t != 1) & (data.obs["arm"] == "a")
-    np.testing.assert_array_equal(seen[0]["velocity"], v[kept])
-    assert list(seen[1]) == ["growth"]  # OT-CFM takes none
+    for given in seen[:2]:  # the default, and straight paths on its plan
+        np.testing.assert_array_equal(given["velocity"], v[kept])
+    assert list(seen[2]) == ["growth"]  # OT-CFM takes none
 
 
 @pytest.mark.parametrize("metric", ["auto", "euclidean"])

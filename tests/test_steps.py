@@ -195,6 +195,9 @@ def test_a_metric_that_is_cheaper_off_the_data_is_pointed_out():
     with pytest.warns(UserWarning, match="midpoints of straight paths cost only"):
         model = quick("rbf", 5, centres=30).fit(data)
     assert model.choices["midpoint cost"][0] < 0.7
+    x0, x1 = (torch.tensor(data[time]).float() for time in (0, 1))
+    with pytest.warns(UserWarning, match="midpoints of straight paths cost only"):
+        mfm.MetricFlowMatcher(mfm.RBF(data.x, 30)).fit(x0, x1, schedule=mfm.Schedule(steps=2))
 
 
 def test_the_metrics_norm_is_read_at_the_cells_own_places_in_the_moving_frame():
@@ -216,6 +219,7 @@ def test_the_matcher_keeps_the_spheres_longitudes():
     matcher = mfm.MetricFlowMatcher(mfm.LAND(data.x)).fit(x0, x1)
     t = torch.full((500,), 0.5)
     halfway = matcher.sample_location_and_conditional_flow(x0[:500], x1[:500], t)[1]
+    assert 0.1 < matcher.history[-1].validation < 0.9  # of the straight paths' energy
     straight = 0.63
     assert mfm.wasserstein(halfway, mfm.datasets.sphere_truth(1500)) < 0.7 * straight
 

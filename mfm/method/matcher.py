@@ -8,13 +8,23 @@ __all__ = ['train_paths', 'MetricFlowMatcher']
 # %% ../../nbs/method/21_matcher.ipynb #7cce5b
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor, nn
 
-from .._checks import check_choice, check_count, check_positive
-from ._regularization import TIMES, RegularizedLoss, is_estimated, measure, straight_costs
+from .._checks import check_choice, check_count, check_positive, warn
+from mfm.method._regularization import (
+    TIMES,
+    Measures,
+    RegularizedLoss,
+    is_estimated,
+    measure,
+    midpoint_cost,
+    straight_costs,
+    why_it_cannot_help,
+)
 from .couplings import COUPLINGS, Coupling, couple, draw, partners_of
 from .full_metrics import check_callable, typical_cost
 from .geodesic_loss import geodesic_loss
@@ -31,60 +41,79 @@ def jitter(x: Tensor, noise: float, generator: Generator) -> Tensor | float:
 Sampler = Callable[[int, Generator], Sequence[Tensor]]  # draws so many x0, x1 and t
 
 
-class _Objective(NamedTuple):
-    loss: Callable[[Generator], Tensor]  # on a new batch
-    check: Callable[[], Tensor]  # on the fixed one
-
-
-def _least_energy(
-    path: Interpolant,
-    metric: Metric,
-    sample: Sampler,
-    fixed: Sequence[Tensor],
-    batch_size: int,
-    noise: float,
-) -> _Objective:
+@dataclass
+class _LeastEnergy:
     """The geodesic loss, as a share of the straight paths'."""
-    with torch.no_grad():
-        straight = geodesic_loss(Interpolant(), metric, *fixed).item() or 1.0
 
-    def loss(generator: Generator) -> Tensor:
-        x0, x1, t = sample(batch_size, generator)
-        return geodesic_loss(path, metric, x0, x1, t, jitter(x0, noise, generator)) / straight
+    path: Interpolant
+    metric: Metric
+    sample: Sampler
+    fixed: Sequence[Tensor]
+    batch_size: int
+    noise: float
+    intervals: int
 
-    return _Objective(loss, lambda: geodesic_loss(path, metric, *fixed) / straight)
+    def __post_init__(self) -> None:
+        with torch.no_grad():
+            self.straight = geodesic_loss(Interpolant(), self.metric, *self.fixed).item() or 1.0
+
+    def loss(self, generator: Generator) -> Tensor:
+        """On a new batch."""
+        x0, x1, t = self.sample(self.batch_size, generator)
+        noise = jitter(x0, self.noise, generator)
+        return geodesic_loss(self.path, self.metric, x0, x1, t, noise) / self.straight
+
+    def check(self) -> Tensor:
+        """On the fixed batch."""
+        return geodesic_loss(self.path, self.metric, *self.fixed) / self.straight
+
+    def as_energies(self, history: list[Check]) -> list[Check]:
+        """The history of the losses, as shares of the straight paths' energy."""
+        return history
 
 # %% ../../nbs/method/21_matcher.ipynb #4be1f0a3
 _CHECKED = 256  # pairs of each interval in the fixed batch: crowding costs the square of this
 
 
-def _regularized(
-    path: Interpolant,
-    metric: Metric,
-    sample: Sampler,
-    fixed: Sequence[Tensor],
-    batch_size: int,
-    noise: float,
-    intervals: int,
-) -> _Objective:
+class _Regularized(_LeastEnergy):
     """The regularized loss, with its weights read from the fixed batch."""
-    regularized = RegularizedLoss.of(straight_costs(metric, fixed[0], fixed[1]))
-    pairs = max(2, batch_size // (TIMES * intervals))  # in each interval; crowding takes two
 
-    def by_interval(x: Tensor) -> Tensor:
-        return x.reshape(intervals, -1, *x.shape[1:])
+    def __post_init__(self) -> None:
+        x0, x1, _ = self.fixed
+        self.total = RegularizedLoss.of(straight_costs(self.metric, x0, x1))
+        with torch.no_grad():
+            self.straight = self._on_fixed(Interpolant()).energy.mean().item() or 1.0
+        self.trained: list[Tensor] = []  # the mean energy at each step
+        self.checked: list[Tensor] = []  # and at each check
 
-    def loss(generator: Generator) -> Tensor:
-        x0, x1, t = sample(pairs * intervals, generator)
-        offset = by_interval(t)[:, 0]
-        blur = jitter(x0.repeat_interleave(TIMES, 0), noise, generator)
-        return regularized(measure(path, metric, by_interval(x0), by_interval(x1), offset, blur))
+    def _by_interval(self, batch: Sequence[Tensor]) -> list[Tensor]:
+        return [part.reshape(self.intervals, -1, *part.shape[1:]) for part in batch]
 
-    def check() -> Tensor:
-        x0, x1, t = (by_interval(part)[:, :_CHECKED] for part in fixed)
-        return regularized(measure(path, metric, x0, x1, torch.full_like(t[:, 0], 0.5)))
+    def _on_fixed(self, path: Interpolant) -> Measures:
+        x0, x1, t = (part[:, :_CHECKED] for part in self._by_interval(self.fixed))
+        return measure(path, self.metric, x0, x1, torch.full_like(t[:, 0], 0.5))
 
-    return _Objective(loss, check)
+    def loss(self, generator: Generator) -> Tensor:
+        pairs = max(2, self.batch_size // (TIMES * self.intervals))  # crowding takes two
+        x0, x1, t = self._by_interval(self.sample(pairs * self.intervals, generator))
+        noise = jitter(x0.flatten(0, 1).repeat_interleave(TIMES, 0), self.noise, generator)
+        paths = measure(self.path, self.metric, x0, x1, t[:, 0], noise)
+        self.trained.append(paths.energy.detach().mean())
+        return self.total(paths)
+
+    def check(self) -> Tensor:
+        paths = self._on_fixed(self.path)
+        self.checked.append(paths.energy.mean())
+        return self.total(paths)
+
+    def as_energies(self, history: list[Check]) -> list[Check]:
+        rows, previous = [], 0
+        for k, (step, _, _) in enumerate(history):
+            trained = torch.stack(self.trained[previous:step]).mean().item() / self.straight
+            checked = self.checked[k].item() / self.straight if self.checked else None
+            rows.append(Check(step, trained, checked))
+            previous = step
+        return rows
 
 # %% ../../nbs/method/21_matcher.ipynb #ca6aaa
 def train_paths(
@@ -101,16 +130,14 @@ def train_paths(
     regularize: bool = False,  # use the regularized loss, and not the paper's
     intervals: int = 1,  # how many a batch holds, one after another
 ) -> list[Check]:
-    """Bend `path` in place until its loss is least, and return the history."""
-    size = schedule.batch_size
-    if regularize:
-        objective = _regularized(path, metric, sample, fixed, size, noise, intervals)
-    else:
-        objective = _least_energy(path, metric, sample, fixed, size, noise)
+    """Bend `path` in place until its loss is least, and return the history of its energy."""
+    kind = _Regularized if regularize else _LeastEnergy
+    objective = kind(path, metric, sample, fixed, schedule.batch_size, noise, intervals)
     check = objective.check if validate else None
-    return train(
+    history = train(
         path, objective.loss, schedule, generator, validate=check, name="paths", progress=progress
     )
+    return objective.as_energies(history)
 
 # %% ../../nbs/method/21_matcher.ipynb #0d10c8
 class _Standardised(nn.Module):
@@ -276,6 +303,10 @@ class MetricFlowMatcher:
             a, b, t = fixed = sample(4 * size, rng)
             typical_cost(self.metric, a[:8].clone().requires_grad_())
             Interpolant(_frozen(phi))(a[:2], b[:2], t[:2])  # a misshapen phi fails here
+            if is_estimated(self.metric):
+                cost = midpoint_cost(straight_costs(self.metric, a, b))
+                if reason := why_it_cannot_help(cost):
+                    warn(f"{reason} Compare with the metric mfm.Euclidean().")
             self.history = train_paths(
                 Interpolant(phi),
                 self.metric,
