@@ -145,7 +145,7 @@ def main() -> int:
     site = ROOT / "_docs"
     with tempfile.TemporaryDirectory() as scratch:
         stage, html = Path(scratch, "pages").resolve(), Path(scratch, "html")
-        prepare(stage, reference(print if draft else sys.exit))
+        prepare(stage, reference())
         options = ["-q", "-c", ROOT / "tools" / "site", "-d", Path(scratch, "doctrees")]
         options += [] if draft else ["--fail-on-warning"]
         command = [sys.executable, "-m", "sphinx", *options, stage, html]

@@ -1,18 +1,14 @@
-"""The reference page: each public name's signature, with its comments, docstring and example."""
+"""The reference page, made from the NumPy-style docstrings of the public names."""
 
-import ast
-import builtins
 import dataclasses
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from collections.abc import Iterator, Mapping
 from importlib import import_module
-from typing import Any
-
-import nbformat
-from notebooks import NBS, directives
+from itertools import groupby
+from types import ModuleType
+from typing import NamedTuple
 
 import mfm
 
@@ -26,21 +22,101 @@ PIECES = {  # the modules of mfm.method, and what they offer for a method of one
     "integration": ["integrate"],
     "full_metrics": ["QuadraticForm"],
 }
+# The sections of a docstring that list names, each with an indented description.
+LISTS = ("Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns", "See Also")
+WIDTH = 88  # of a signature that stays on one line
 
 
-def _code(text: str) -> str:
-    return f"```python\n{text}\n```"
+class Entry(NamedTuple):
+    """One heading of the page."""
+
+    section: str  # such as "mfm.plot"
+    name: str  # such as "mfm.plot.trends", or "MetricFlow.fit" for a member of a class
+    item: object
+    is_member: bool = False
 
 
-def _doc(item: Any) -> str:
-    doc = inspect.cleandoc(item.__doc__ or "")
-    return "" if doc.startswith(f"{getattr(item, '__name__', '')}(") else doc  # a dataclass's own
+# What the page lists
 
 
-def _value(item: Any) -> str:
+def _with_members(section: str, name: str, item: object) -> Iterator[Entry]:
+    """An item and, if it is a class, the public methods and properties that it defines."""
+    yield Entry(section, name, item)
+    if not inspect.isclass(item):
+        return
+    for attribute, member in vars(item).items():
+        if attribute.startswith("_") and attribute not in ("__call__", "__getitem__"):
+            continue
+        member = getattr(member, "__func__", member)  # the function of a class method
+        if isinstance(member, property) or inspect.isfunction(member):
+            yield Entry(section, f"{item.__name__}.{attribute}", member, is_member=True)
+
+
+def _offered(module: ModuleType) -> dict[str, object]:
+    # A package that loads its names on first use lists them in __dir__.
+    names = module.__dir__() if "__dir__" in vars(module) else module.__all__
+    return {name: getattr(module, name) for name in names if not name.startswith("_")}
+
+
+def entries() -> Iterator[Entry]:
+    """Everything on the page, in order: `mfm`, the method's pieces, and the modules of `mfm`."""
+    offered = _offered(mfm)
+    for name, item in offered.items():
+        if not inspect.ismodule(item):
+            yield from _with_members("mfm", f"mfm.{name}", item)
+    for home, names in PIECES.items():
+        module = import_module(f"mfm.method.{home}")
+        for name in names:
+            yield from _with_members("mfm.method", f"{module.__name__}.{name}", vars(module)[name])
+    for short_name, module in offered.items():
+        if inspect.ismodule(module):
+            for name, item in _offered(module).items():
+                yield from _with_members(f"mfm.{short_name}", f"mfm.{short_name}.{name}", item)
+
+
+# Reading a docstring
+
+
+def is_callable(item: object) -> bool:
+    """Whether the item is a function or a class, and so has a docstring and parameters."""
+    return inspect.isclass(item) or inspect.isfunction(inspect.unwrap(item))
+
+
+def parameters(item: object) -> list[inspect.Parameter]:
+    """The parameters that a caller passes to a function or a class."""
+    if inspect.isclass(item):
+        is_named_tuple = issubclass(item, tuple)
+        if not is_named_tuple and "__init__" not in vars(item):
+            return []
+        item = item.__new__ if is_named_tuple else item.__init__
+    every = inspect.signature(item).parameters.values()
+    return [parameter for parameter in every if parameter.name not in ("self", "cls", "_cls")]
+
+
+def sections(item: object) -> dict[str, str]:
+    """The sections of a docstring by their titles. The opening text has the title ""."""
+    opening, *rest = re.split(r"(?m)^(\w[\w ]*)\n-{3,}\n", inspect.cleandoc(item.__doc__ or ""))
+    titled = dict(zip(rest[::2], rest[1::2], strict=True))
+    return {title: text.strip("\n") for title, text in ({"": opening} | titled).items()}
+
+
+def listed(text: str) -> Iterator[tuple[str, str, str]]:
+    """The name, the type and the description of each entry of a section such as Parameters."""
+    for block in re.split(r"\n+(?=\S)", text) if text else []:
+        header, _, description = block.partition("\n")
+        name, _, kind = header.partition(" : ")
+        yield name.strip(), kind.strip(), textwrap.dedent(description).strip()
+
+
+# Writing the page
+
+
+def _value(item: object) -> str:
     """A short repr: the keys of a mapping, and the fields of a dataclass that were changed."""
     if isinstance(item, Mapping):
         return "{" + ", ".join(f"{key!r}: ..." for key in item) + "}"
+    if is_callable(item):
+        return item.__name__
     if not dataclasses.is_dataclass(item):
         return repr(item)
     changed = [f.name for f in dataclasses.fields(item) if getattr(item, f.name) != f.default]
@@ -48,156 +124,74 @@ def _value(item: Any) -> str:
     return f"{type(item).__name__}({settings})"
 
 
-def _parse(item: Any) -> tuple[list[str], Any]:
-    source = textwrap.dedent(inspect.getsource(item))
-    return source.splitlines(), ast.parse(source).body[0]
+def signature(name: str, item: object) -> str:
+    """The item in the form of a call. The types are left to the docstring."""
+    words = []
+    for parameter in parameters(item):
+        if parameter.kind is parameter.KEYWORD_ONLY and not any(w[0] == "*" for w in words):
+            words.append("*")
+        word = str(parameter.replace(annotation=parameter.empty, default=parameter.empty))
+        if parameter.default is not parameter.empty:
+            word += f"={_value(parameter.default)}"
+        words.append(word)
+    line = f"{name}({', '.join(words)})"
+    if len(line) <= WIDTH:
+        return line
+    return "\n    ".join([f"{name}(", *(f"{word}," for word in words)]) + "\n)"
 
 
-def signature(function: Any, name: str) -> str:
-    """The function's header as it is written, comments and all, in the form of a call."""
-    lines, node = _parse(function)
-    header = lines[node.lineno - 1 : node.body[0].lineno - 1] or [lines[node.lineno - 1]]
-    text = re.sub(r"^def \w+\(", f"{name}(", "\n".join(header))
-    text = re.sub(r"\n +(self|cls),(?=\n)|\b(self|cls)(, |(?=\)))", "", text, count=1)
-    text = re.sub(r":( \.\.\.)?(\s+#.*)?$", r"\2", text.rstrip())
-    return text.removesuffix(" -> None")
+def _list(title: str, text: str) -> Iterator[str]:
+    for name, kind, description in listed(text):
+        if title == "See Also":  # there the description follows the colon
+            head, description = f"`{name}`", f"{kind} {description}".strip()
+        elif kind or title in ("Parameters", "Attributes"):
+            head = f"`{name}` *({kind})*" if kind else f"`{name}`"
+        else:  # a type alone, or an error's class
+            head = f"*{name}*"
+        item = f"{head}: {description}" if description else head
+        yield "- " + textwrap.indent(item, "  ").lstrip()
 
 
-def fields(cls: type, name: str) -> str:
-    """The fields of a dataclass or a named tuple, with their comments, in the form of a call."""
-    lines, node = _parse(cls)
-    rows = (
-        ["*,"] if any(f.kw_only for f in getattr(cls, "__dataclass_fields__", {}).values()) else []
-    )
-    for field in node.body:
-        if isinstance(field, ast.AnnAssign) and not field.target.id.startswith("_"):
-            row = f"{field.target.id}: {ast.unparse(field.annotation)}"
-            if isinstance(field.value, ast.Name):  # a constant's name would tell the reader nothing
-                row += f" = {_value(getattr(cls, field.target.id))}"
-            elif field.value:
-                row += f" = {ast.unparse(field.value)}"
-            comment = lines[field.end_lineno - 1].encode()[field.end_col_offset :].decode()
-            rows.append(f"{row},{comment}")
-    return "\n    ".join([f"{name}(", *rows]) + "\n)"
+def _examples(text: str) -> str:
+    """Each paragraph that opens with a prompt becomes a block of code."""
+    text = re.sub(r" *# doctest: .*", "", text)
+    return re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", text)
 
 
-def _page(item: Any) -> str:
+def _docstring(item: object) -> Iterator[str]:
+    for title, text in sections(item).items():
+        if title:
+            yield f"**{title}**"
+        yield "\n".join(_list(title, text)) if title in LISTS else _examples(text)
+
+
+def _source(item: object) -> str:
     """A link to the notebook that defines the item."""
-    found = re.search(
-        r"File to edit: \S*?nbs/(\S+)\.ipynb", inspect.getsource(inspect.getmodule(item))
-    )
-    return f"Explained in [](/{found[1]}.ipynb)." if found else ""
+    module_source = inspect.getsource(inspect.getmodule(item))
+    notebook = re.search(r"File to edit: \S*?nbs/(\S+)\.ipynb", module_source)
+    return f"Explained in [](/{notebook[1]}.ipynb)." if notebook else ""
 
 
-def _attributes(cls: type) -> str:
-    """The public attributes that a written constructor sets."""
-    nodes = [node for node in _parse(cls)[1].body if getattr(node, "name", "") == "__init__"]
-    names = {
-        f"`{node.attr}`"
-        for constructor in nodes
-        for node in ast.walk(constructor)
-        if isinstance(node, ast.Attribute)
-        and isinstance(node.ctx, ast.Store)
-        and re.fullmatch(r"self\.[^_]\w*", ast.unparse(node))
-    }
-    return f"Attributes: {', '.join(sorted(names))}." if names else ""
-
-
-def _members(cls: type) -> Iterator[str]:
-    for name, member in vars(cls).items():
-        title = f"{cls.__name__}.{name}"
-        function = getattr(member, "__func__", member)
-        if name.startswith("_") and name not in ("__call__", "__getitem__"):
-            continue
-        if isinstance(member, property):
-            yield from (f"#### `{title}`", _doc(member))
-        elif inspect.isfunction(function):
-            yield from (f"#### `{title}`", _code(signature(function, name)), _doc(function))
-
-
-def _whole(source: str, imports: str) -> str:
-    """The example, after the imports that it needs. It may not lean on another example."""
-    nodes = list(ast.walk(ast.parse(source)))
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)} | set(vars(builtins))
-    bound |= {getattr(node, key, None) for node in nodes for key in ("name", "arg")}
-    needed, lines = {node.id for node in names} - bound, []
-    for line in ast.parse(imports).body:
-        line.names = [alias for alias in line.names if (alias.asname or alias.name) in needed]
-        needed -= {alias.asname or alias.name for alias in line.names}
-        lines += [ast.unparse(line)] * bool(line.names)
-    if needed:
-        raise ValueError(f"An example in nbs/api.ipynb does not define {sorted(needed)}.")
-    return "\n".join([*lines, "", source])
-
-
-@cache
-def _examples() -> dict[str, str]:
-    """For each name, its example with the stored output, or the name that shares it."""
-    found, imports = {}, ""
-    for cell in nbformat.read(NBS / "api.ipynb", as_version=4).cells:
-        marks, source = directives(cell.source)
-        if marks.get("example") == "imports":
-            imports = f"{source}\nimport mfm"
-        elif "example" in marks:
-            first, *others = marks["example"].split()
-            output = "".join(part.text for part in cell.outputs if part.get("name") == "stdout")
-            code = _code(_whole(source, imports))
-            found[first] = f"(example-{first})=\n{code}\n\n```text\n{output}```"
-            found |= dict.fromkeys(others, f"See [the example of `{first}`](#example-{first}).")
-    return found
-
-
-def entry(item: Any, name: str) -> Iterator[str]:
-    yield f"### `{name}`"
-    main = re.fullmatch(r"mfm\.(?:method\.\w+\.)?(\w+)", name)
-    example = _examples().get(main[1], "") if main else ""
-    if inspect.isclass(item):
-        if dataclasses.is_dataclass(item) or issubclass(item, tuple):
-            yield _code(fields(item, name))
-        else:
-            written = inspect.isfunction(vars(item).get("__init__"))
-            yield _code(signature(item.__init__, name) if written else f"{name}()")
-        yield from (_doc(item), _attributes(item), _page(item), example, *_members(item))
-    elif inspect.isfunction(function := inspect.unwrap(item)):
-        yield from (_code(signature(function, name)), _doc(function), _page(function), example)
+def _described(entry: Entry) -> Iterator[str]:
+    yield f"{'####' if entry.is_member else '###'} `{entry.name}`"
+    if isinstance(entry.item, property):
+        yield from _docstring(entry.item)
+    elif is_callable(entry.item):
+        yield f"```python\n{signature(entry.name, entry.item)}\n```"
+        yield from _docstring(entry.item)
+        if not entry.is_member:
+            yield _source(inspect.unwrap(entry.item))
     else:
-        yield _code(f"{name} = {_value(item)}")
+        yield f"```python\n{entry.name} = {_value(entry.item)}\n```"
 
 
-def pieces() -> Iterator[str]:
-    yield "## `mfm.method`"
-    yield "The method's pieces, on tensors. [Its first page](/method/00_overview.ipynb) joins them."
-    for home, names in PIECES.items():
-        module = import_module(f"mfm.method.{home}")
-        for name in names:
-            yield from entry(getattr(module, name), f"{module.__name__}.{name}")
-
-
-def section(module: Any, missing: Callable[[str], None]) -> Iterator[str]:
-    """The entries of a module, and after them the sections of the modules that it offers."""
-    yield f"## `{module.__name__}`"
-    # A package that loads its names on first use lists them in __dir__.
-    names = module.__dir__() if "__dir__" in vars(module) else getattr(module, "__all__", [])
-    if not names:
-        missing(f"{module.__name__} lists no public names.")
-    inner = []
-    for name in names:
-        try:
-            item = getattr(module, name)
-        except (ImportError, AttributeError) as error:
-            missing(f"{module.__name__}.{name} does not load: {error}")
-            continue
-        if inspect.ismodule(item):
-            inner.append(item)
-        elif not name.startswith("_"):
-            yield from entry(item, f"{module.__name__}.{name}")
-    if module is mfm:
-        yield from pieces()
-    for item in inner:
-        yield from section(item, missing)
-
-
-def reference(missing: Callable[[str], None]) -> str:
-    """The page, as Markdown. `missing` is told of each public name that cannot be described."""
-    return "\n\n".join(filter(None, section(mfm, missing)))
+def reference() -> str:
+    """The page, as Markdown."""
+    paragraphs = []
+    for section, group in groupby(entries(), key=lambda entry: entry.section):
+        paragraphs.append(f"## `{section}`")
+        if section == "mfm.method":
+            paragraphs.append("The method's pieces, on tensors. See [](/method/00_overview.ipynb).")
+        for entry in group:
+            paragraphs += _described(entry)
+    return "\n\n".join(filter(None, paragraphs))

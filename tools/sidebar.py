@@ -24,7 +24,7 @@ PLACES = {
     (DEFAULT, "The evidence"): "experiments/*",
     (USE,): "guides/*",
     (USE, "Data and analyses"): (
-        "data/{readers,samples,design,datasets,courses} flow/conditions"
+        "data/{readers,samples,design,datasets,courses} flow/model"
         " analysis/{evaluation,cells,fates,trends,agreement,export,charts,plot,growth}"
         " analysis/{confidence,report} images/overview cli/translate"
     ),

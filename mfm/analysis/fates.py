@@ -18,7 +18,6 @@ from .cells import FEW, called, difference, each_cell, groups_of, snapshot_time
 from ..data._design import Design
 from ..data._times import listing
 from ..data.snapshots import Snapshots
-from ..flow._conditions import compared
 from ..flow._flow import NOISE, Flow
 from ..flow.model import MetricFlow, flow_of, state_of
 from ..plan._plan import EXTINCT, between_groups, membership
@@ -174,7 +173,7 @@ def ask_transitions(
     )
     for flow in flows:
         doubt_groups(flow, labels, start, end)
-    return compared(model, flows, design, times), Transitions(labels, start, end, noise)
+    return state_of(model).comparable(flows, design, times), Transitions(labels, start, end, noise)
 
 
 def transition_table(

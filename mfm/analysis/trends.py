@@ -22,7 +22,6 @@ from ..data._design import Design, labels_of
 from ..data._expression import Expression, measured
 from ..data._times import listing, show, snap
 from ..data.snapshots import Loadings, Snapshots
-from ..flow._conditions import compared
 from ..flow._flow import Flow
 from ..flow.model import MetricFlow, flow_of, state_of
 from ..plan._plan import EXTINCT
@@ -153,7 +152,7 @@ def ask_trends(
 ) -> tuple[list[Flow], Trends]:
     """The arguments of `gene_trends`, checked: the flows to ask, and what to ask them."""
     data, chosen = state_of(model).data, [condition] if versus is None else [condition, versus]
-    flows = compared(model, [narrow(model, cells, name)[0] for name in chosen], design)
+    flows = state_of(model).comparable([narrow(model, cells, name)[0] for name in chosen], design)
     if times is None:
         every = np.concatenate([flow.data.times for flow in flows])
         low, high = (f(flow.data.times[k] for flow in flows) for f, k in ((max, 0), (min, -1)))

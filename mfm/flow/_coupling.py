@@ -20,9 +20,10 @@ from ..data.snapshots import Snapshots
 from ._planning import TrailRule, find_guidance, find_plans
 from ._task import MOST_CELLS, Frame, Task, cells_of, masses
 from ..method import couplings
-from ..paths._paths import PEERS, Ends, Tangents, ends
+from ..paths._geodesics import Ends
+from ..paths._paths import PEERS, Tangents, ends_of
 from ..plan._landmarks import Array
-from ..plan._metric import Graph
+from ..plan._metric import MetricGraph
 from ..plan._pairs import draw_pairs
 from ..plan._plan import Plan
 
@@ -44,7 +45,7 @@ class Pairs(NamedTuple):
 
     def take(self, rows: Tensor) -> Ends:
         """These rows of every interval, as two batches (K len(rows), d)."""
-        return self.x0[:, rows].flatten(0, 1), self.x1[:, rows].flatten(0, 1)
+        return Ends(self.x0[:, rows].flatten(0, 1), self.x1[:, rows].flatten(0, 1))
 
     def draw(self, size: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """The rows for a batch of about `size` pairs, and a time u in [0, 1) for each pair."""
@@ -73,7 +74,7 @@ class Coupled(NamedTuple):
     validation: Pairs | None
     choices: dict[str, Any]  # what was read from the data, for people to look at
     transport: Transport | None = None  # this and the rest come only with the plan
-    trails: Sequence[Graph | None] = ()
+    trails: Sequence[MetricGraph | None] = ()
     tangents: Sequence[Tangents] = ()
 
 
@@ -93,7 +94,7 @@ def _minibatch_pool(task: Task, rows: list[Array], size: int) -> Pairs:
         i, j = couplings.couple(
             x0, x1, coupling, task.generator, pairs=size, batch=batch, weights=weights
         )
-        intervals.append((x0[i], x1[j]))
+        intervals.append(Ends(x0[i], x1[j]))
     return Pairs.of(intervals)
 
 
@@ -117,9 +118,9 @@ MATCHED_AT_ONCE = 80  # pairs; matching costs the cube of this, and the field sm
 def _start_weights(plan: Plan) -> Array:
     """How often each earlier cell is to start a pair."""
     mass_halfway = (1 + plan.growth.clip(max=MOST_GROWTH)) / 2
-    sizes = np.bincount(plan.before)
+    sizes = np.bincount(plan.earlier_landmark)
     rarity = sizes.mean() / sizes
-    return np.asarray(mass_halfway + EVEN_WEIGHT * rarity[plan.before])
+    return np.asarray(mass_halfway + EVEN_WEIGHT * rarity[plan.earlier_landmark])
 
 
 def _plan_pool(
@@ -132,8 +133,8 @@ def _plan_pool(
         after = cells_of(task.data, task.frame, k + 1)
         allowed = np.isin(task.data.rows(task.data.times[k]), rows[k])
         weights = _start_weights(plan) * allowed
-        i, j = draw_pairs(plan, before, after, weights, size, rng, batch=MATCHED_AT_ONCE)
-        intervals.append(ends(plan, before, after, i, j))
+        pairs = draw_pairs(plan, before, after, weights, size, rng, batch=MATCHED_AT_ONCE)
+        intervals.append(ends_of(pairs, plan, before, after))
     return Pairs.of(intervals)
 
 
@@ -151,7 +152,7 @@ def _couple_by_plan(task: Task) -> Coupled:
 
     choices: dict[str, Any] = dict(guidance.choices)
     if task.evidence.clones is not None:
-        choices["clone weights"] = [round(plan.cloned, 2) for plan in plans]
+        choices["clone weights"] = [round(plan.clone_share, 2) for plan in plans]
     transport = Transport(plans, rule)
     return Coupled(training, validation, choices, transport, trails, guidance.tangents)
 
@@ -162,8 +163,8 @@ def peers_of(
     """Some pairs of interval k, whose starts are drawn by these weights."""
     before = cells_of(data, frame, k)
     after = cells_of(data, frame, k + 1)
-    i, j = draw_pairs(plan, before, after, weights, PEERS, rng)
-    return ends(plan, before, after, i, j)
+    pairs = draw_pairs(plan, before, after, weights, PEERS, rng)
+    return ends_of(pairs, plan, before, after)
 
 # %% ../../nbs/flow/05_coupling.ipynb #c15
 def couple(task: Task) -> Coupled:

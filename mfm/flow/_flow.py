@@ -6,20 +6,21 @@
 __all__ = ['NOISE', 'CHUNK', 'EULER_STEPS', 'part_of', 'Flow', 'State']
 
 # %% ../../nbs/flow/13_flow.ipynb #9dcdbe
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import check_choice, check_count, check_positive, warn
 from ..data._design import Design
 from ..data._matrices import check_paths
-from ..data._times import snap
+from ..data._times import listing, snap
 from ..data.snapshots import Snapshots
 from . import _population
 from ._diagnostics import diagnose
@@ -93,13 +94,13 @@ class Flow:
             self, data=data, rows=self.where[rows], growth=growth, redrawn=True, **changes
         )
 
-    def diagnose(self, plans: list[Plan], condition: Any) -> None:
+    def diagnose(self, plans: list[Plan], condition: Hashable) -> None:
         """Warn of whatever should not be believed in this fit, or in these plans of it."""
         diagnose(self.data, self.recipe, self.evidence, self.fitted.choices, plans, condition)
 
     # Times
 
-    def times(self, times: Any, extrapolate: bool | None) -> Array:
+    def times(self, times: ArrayLike, extrapolate: bool | None) -> Array:
         """Numbers for times or labels. `extrapolate` is None where the user has no such choice."""
         if np.asarray(times).dtype.kind not in "iuf":
             times = [self.data.time_of(label) for label in np.array(times, dtype=object, ndmin=1)]
@@ -117,7 +118,7 @@ class Flow:
             )
         return t
 
-    def time(self, time: Any, extrapolate: bool | None) -> float:
+    def time(self, time: float | str, extrapolate: bool | None) -> float:
         """The same for a single time."""
         if np.ndim(time):
             raise ValueError(f"Give a single time, not {time!r}; trajectory takes several.")
@@ -228,17 +229,22 @@ class Flow:
         return FromField(self.fitted.field.forward, self.device)
 
     def plans(self, noise: float = NOISE) -> list[Plan]:
-        """The plan of each interval: the one that the field was trained on, where there is one."""
+        """The plan of each interval.
+
+        These are the plans that the field was trained on, if there are any and if neither `noise`
+        nor the cells have changed. Otherwise they are solved now, and kept for the next call.
+        """
         check_positive("noise", noise)
-        as_fitted = noise == NOISE and not self.redrawn
+        diffusion_factor = (noise / NOISE) ** 2
+        as_fitted = diffusion_factor == 1 and not self.redrawn
         if as_fitted and self.fitted.transport is not None:
             return self.fitted.transport.plans
         if noise not in self._plans:
-            self._plans = {noise: self._new_plans(softness=(noise / NOISE) ** 2)}
+            self._plans = {noise: self._new_plans(diffusion_factor)}
         return list(self._plans[noise])
 
     @single_precision()
-    def _new_plans(self, softness: float) -> list[Plan]:
+    def _new_plans(self, diffusion_factor: float) -> list[Plan]:
         """Plans for this flow's cells, which are worked out now. No network is trained."""
         task = Task(
             self.data,
@@ -250,12 +256,12 @@ class Flow:
             frame=self.fitted.frame,
         )
         if self.fitted.transport is None:
-            return list(self._from_field.plans(task, softness))
+            return list(self._from_field.plans(task, diffusion_factor))
         rule = self.fitted.transport.rule
         lost_snapshots = task.intervals < len(self.fitted.transport.plans)
         if lost_snapshots and any(rule.on_trail or ()):  # the intervals are not the fit's
             rule = rule._replace(on_trail=None)
-        return [plan for plan, _ in find_plans(task, rule, find_guidance(task), softness)]
+        return [plan for plan, _ in find_plans(task, rule, find_guidance(task), diffusion_factor)]
 
     @single_precision()
     def samples(self, times: Array, n: int, seed: int | None = None) -> list[Array]:
@@ -311,6 +317,44 @@ class State(NamedTuple):
 
     data: Snapshots
     growth: Array | None
-    flows: dict[Any, Flow]  # by condition; the key is None if there are no conditions
+    flows: dict[Hashable, Flow]  # by condition; the key is None if there are no conditions
     design: Design
     evidence: Evidence
+
+    def comparable(
+        self,
+        flows: Sequence[Flow],
+        design: Design | None = None,  # by default the model's
+        times: ArrayLike | None = None,  # the only snapshots to use, where growth is learned
+    ) -> list[Flow]:
+        """One flow as it is, or two as they are to be compared."""
+        if len(flows) == 1:
+            return list(flows)
+        design = design or self.design
+        condition_of = {flow: condition for condition, flow in self.flows.items()}
+        conditions = [condition_of[flow] for flow in flows]
+
+        unmatched = design.unmatched(*conditions)
+        if unmatched:
+            warn(
+                f"The replicates of {listing(conditions)} are paired, so these samples, whose "
+                "partners are missing, are left out of the comparison: "
+                f"{listing(unmatched.values())}. If replicates of one name are unrelated, name "
+                "them apart."
+            )
+        kept = ~np.isin(design.sample, list(unmatched))
+        if times is not None and flows[0].fitted.transport is not None:
+            kept &= np.isin(self.data.t, times)
+
+        start = max(flow.data.times[0] for flow in flows)
+        end = min(flow.data.times[-1] for flow in flows)
+        if end <= start:
+            raise ValueError(
+                f"{listing(conditions)} cover no stretch of time together, so cannot be compared."
+            )
+
+        def adjusted(flow: Flow) -> Flow:
+            is_unchanged = kept[flow.where].all() and end - start == np.ptp(flow.data.times)
+            return flow if is_unchanged else flow.part(kept, span=end - start)
+
+        return [adjusted(flow) for flow in flows]

@@ -16,7 +16,7 @@ from torch import Generator, Tensor
 
 from ._coupling import VALIDATION_PAIRS, Coupled, Pairs, peers_of
 from ._metrics import find_metric
-from ._planning import TrailRule, surveys
+from ._planning import TrailRule, landmark_graphs
 from ._task import Task
 from .recipes import Recipe
 from ..method.interpolants import Interpolant
@@ -24,10 +24,10 @@ from ..method.matcher import train_paths
 from ..method.metrics import Metric
 from ..method.networks import Correction
 from ..method.training import Check
-from ..paths._bends import bent
-from ..paths._geodesics import Routes, find_routes
-from ..paths._paths import PEERS, Ends, Paths, find_paths
-from ..paths._splines import paced, roughness
+from ..paths._bends import position_and_velocity
+from ..paths._geodesics import Ends, TrailGeodesics, trail_geodesics
+from ..paths._paths import PEERS, Paths, find_paths
+from ..paths._splines import roughness, share_of_way
 from ..plan._landmarks import Array
 
 # %% ../../nbs/flow/07_interpolation.ipynb #i5
@@ -61,10 +61,14 @@ class ComputedPaths(NamedTuple):
     def through(self, pairs: Pairs) -> Curves:
         ends = zip(self.intervals, pairs.x0.cpu(), pairs.x1.cpu(), strict=True)
         bends = torch.stack([paths.paced_bends(x0, x1) for paths, x0, x1 in ends]).to(pairs.x0)
-        return lambda rows, u: bent(bends[:, rows].flatten(0, 1), *pairs.take(rows), u)
+
+        def curves(rows: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+            return position_and_velocity(bends[:, rows].flatten(0, 1), *pairs.take(rows), u)
+
+        return curves
 
     def share(self, k: int, u: Array) -> Array:
-        return np.asarray(paced(u, self.intervals[k].slopes.double().numpy()))
+        return share_of_way(u, self.intervals[k].slopes.double().numpy())
 
     def place(self, k: int, pairs: Ends, peers: Ends, share: float, ranks: Array) -> Tensor:
         return self.intervals[k].place(*pairs, peers, share, ranks)
@@ -114,24 +118,24 @@ def _learned(task: Task, coupled: Coupled) -> Interpolated:
     return Interpolated(NetworkPaths(interpolant, task.device), choices, {"paths": losses}, metric)
 
 # %% ../../nbs/flow/07_interpolation.ipynb #i11
-def _routes(task: Task, coupled: Coupled) -> Iterator[Routes | None]:
+def _trails(task: Task, coupled: Coupled) -> Iterator[TrailGeodesics | None]:
     """The geodesics of each interval that is a trail."""
     trails = coupled.trails
     if coupled.transport is None:
         rule = TrailRule.of(task)
-        trails = [rule.trail(k, *ends) for k, ends in enumerate(pairwise(surveys(task)))]
+        trails = [rule.trail(k, *ends) for k, ends in enumerate(pairwise(landmark_graphs(task)))]
     sigma = None if task.recipe.sigma is None else task.recipe.sigma / task.frame.unit
     rng = np.random.default_rng(task.seed)
     for k, trail in enumerate(trails):
         if trail is None:
             yield None
         elif coupled.transport is None:
-            peers = coupled.training.x0[k, :PEERS], coupled.training.x1[k, :PEERS]
-            yield find_routes(trail, *peers, sigma)
+            peers = Ends(coupled.training.x0[k, :PEERS], coupled.training.x1[k, :PEERS])
+            yield trail_geodesics(trail, peers, sigma)
         else:
             plan = coupled.transport.plans[k]
             peers = peers_of(task.data, task.frame, k, plan, plan.survival, rng)
-            yield find_routes(trail, *peers, sigma)
+            yield trail_geodesics(trail, peers, sigma)
 
 
 SPLINE_CELLS = 5000  # of each snapshot, which give its mean and radius to a per cent or so
@@ -139,14 +143,14 @@ SPLINE_CELLS = 5000  # of each snapshot, which give its mean and radius to a per
 
 def _computed(task: Task, coupled: Coupled) -> Interpolated:
     times = task.data.times
-    routes = list(_routes(task, coupled))
+    trails = list(_trails(task, coupled))
     samples = [task.points(rows[:SPLINE_CELLS]) for rows in task.rows]
     rough = roughness(samples, times)
-    intervals = find_paths(samples, times, rough, routes, task.recipe.without)
+    intervals = find_paths(samples, times, rough, trails, task.recipe.without)
     for k, tangents in enumerate(coupled.tangents):
-        intervals[k] = intervals[k].along(tangents)
-    routed = [times[k : k + 2].tolist() for k in range(task.intervals) if routes[k] is not None]
-    choices = {"routed": routed, "roughness": round(rough, 2)}
+        intervals[k] = intervals[k].guided_by(tangents)
+    on_trail = [times[k : k + 2].tolist() for k in range(task.intervals) if trails[k] is not None]
+    choices = {"routed": on_trail, "roughness": round(rough, 2)}  # "routed" is a released name
     return Interpolated(ComputedPaths(intervals), choices, {})
 
 # %% ../../nbs/flow/07_interpolation.ipynb #i13

@@ -18,11 +18,12 @@ from ..data.snapshots import Snapshots
 from ._coupling import peers_of
 from ._field import MOST_STEPS, Velocity, move
 from ._interpolation import ComputedPaths, NetworkPaths
-from ._planning import plan_between, surveys
+from ._planning import landmark_graphs, plan_between
 from ._task import MOST_CELLS, Frame, Task, cells_of
 from ..paths._forecasts import TRIALS, forecast
-from ..paths._paths import Ends, ends, mass
-from ..plan._landmarks import Array, nearest
+from ..paths._geodesics import Ends
+from ..paths._paths import ends_of, mass
+from ..plan._landmarks import Array, nearest_one
 from ..plan._pairs import draw_pairs
 from ..plan._plan import Plan, membership
 
@@ -38,10 +39,12 @@ class FromField(NamedTuple):
             return z
         return move(self.field, k, z.to(self.device), [start, end], MOST_STEPS)[-1].cpu()
 
-    def plans(self, task: Task, softness: float) -> Iterator[Plan]:
-        for k, (earlier, later) in enumerate(pairwise(surveys(task))):
+    def plans(self, task: Task, diffusion_factor: float) -> Iterator[Plan]:
+        for k, (earlier, later) in enumerate(pairwise(landmark_graphs(task))):
             pulled_back = later._replace(centres=self._moved(k, later.centres, 1, 0))
-            yield plan_between(task, k, earlier, pulled_back, conserve_mass=True, softness=softness)
+            yield plan_between(
+                task, k, earlier, pulled_back, conserve_mass=True, diffusion_factor=diffusion_factor
+            )
 
     def share(self, k: int, u: Array) -> Array:
         return u
@@ -100,18 +103,18 @@ def samples(
     drawn_by = mass(plan, shares.mean())
     before = cells_of(data, frame, k)
     after = cells_of(data, frame, k + 1)
-    i, j = draw_pairs(plan, before, after, drawn_by, n, rng)
+    pairs = draw_pairs(plan, before, after, drawn_by, n, rng)
     peers = peers_of(data, frame, k, plan, drawn_by, rng)
-    z0, z1 = ends(plan, before, after, i, j)
-    x0 = data.x[data.rows(start)[i]]
-    jitter = _jitter(data.x[data.rows(end)[j]] - x0, frame)
+    z0, z1 = ends_of(pairs, plan, before, after)
+    x0 = data.x[data.rows(start)[pairs.starts]]
+    jitter = _jitter(data.x[data.rows(end)[pairs.ends]] - x0, frame)
     ranks = (np.arange(n) + 0.5) / n
 
     def on_paths(share: float) -> Array:
         x = x0.copy()
         for first in range(0, n, CHUNK):
             part = slice(first, first + CHUNK)
-            placed = paths.place(k, (z0[part], z1[part]), peers, share, ranks[part])
+            placed = paths.place(k, Ends(z0[part], z1[part]), peers, share, ranks[part])
             x[part] += frame.outward(placed - z0[part])
         return np.asarray(x)
 
@@ -121,7 +124,8 @@ def samples(
         elif len(times) == 1:
             x = on_paths(share)
         else:
-            x = _resampled(on_paths(share), (mass(plan, share) / drawn_by)[i], ranks)
+            weights = (mass(plan, share) / drawn_by)[pairs.starts]
+            x = _resampled(on_paths(share), weights, ranks)
         yield _distinct(x, jitter, rng)
 
 # %% ../../nbs/flow/12_population.ipynb #a5168263
@@ -141,9 +145,9 @@ LEAST_GROWTH = 1e-6  # keeps the rate of a dying cell finite
 
 def growth_at(x: Array, snapshot: Array, frame: Frame, plan: Plan) -> Array:
     """The relative number of descendants of points x in the plan's earlier snapshot."""
-    sizes = np.bincount(plan.before)
-    centres = frame.inward(membership(plan.before).T @ snapshot / sizes[:, None])
-    growth = np.bincount(plan.before, plan.growth) / sizes
+    sizes = np.bincount(plan.earlier_landmark)
+    centres = frame.inward(membership(plan.earlier_landmark).T @ snapshot / sizes[:, None])
+    growth = np.bincount(plan.earlier_landmark, plan.growth) / sizes
     chunks = np.array_split(x, len(x) // CHUNK + 1)
-    landmark = torch.cat([nearest(frame.inward(chunk), centres)[1][:, 0] for chunk in chunks])
+    landmark = torch.cat([nearest_one(frame.inward(chunk), centres).indices for chunk in chunks])
     return np.asarray(growth[landmark.numpy()].clip(LEAST_GROWTH))

@@ -7,12 +7,12 @@ __all__ = ['under', 'save', 'load']
 
 # %% ../../nbs/flow/15_saving.ipynb #b1b9a3
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from scipy import sparse
 from torch import Generator, nn
 
@@ -30,10 +30,11 @@ from .recipes import Recipe
 from ..method.interpolants import Interpolant
 from ..method.networks import Field
 from ..method.training import Check
-from ..paths._geodesics import Routes, find_routes
+from ..paths._geodesics import TrailGeodesics, trail_geodesics
 from ..paths._paths import Paths, Tangents
+from ..plan._metric import Nodes
 from ..plan._plan import Plan
-from ..plan._trails import trail_of
+from ..plan._trails import trail_graph
 from ..plan._velocities import Velocities
 
 # %% ../../nbs/flow/15_saving.ipynb #5a7e0002
@@ -80,7 +81,7 @@ def _unpack_field(
     return field
 
 # %% ../../nbs/flow/15_saving.ipynb #b9e2cb
-def _as_arrays(**values: Any) -> Arrays:
+def _as_arrays(**values: ArrayLike) -> Arrays:
     return {name: np.atleast_1d(np.asarray(value)) for name, value in values.items()}
 
 
@@ -91,41 +92,47 @@ def _number(arrays: Arrays, name: str) -> float:
 
 def _pack_plan(plan: Plan) -> Arrays:
     return _as_arrays(
-        before=plan.before,
-        after=plan.after,
-        data=plan.chances.data,
-        indices=plan.chances.indices,
-        indptr=plan.chances.indptr,
+        before=plan.earlier_landmark,
+        after=plan.later_landmark,
+        data=plan.transitions.data,
+        indices=plan.transitions.indices,
+        indptr=plan.transitions.indptr,
         growth=plan.growth,
-        width=plan.width,
-        orphans=plan.orphans,
-        cloned=plan.cloned,
+        width=np.inf if plan.diffusion is None else plan.diffusion,
+        orphans=plan.orphan_share,
+        cloned=plan.clone_share,
     )
 
 
 def _is_old_trail(leg: Arrays) -> bool:
-    """Whether this is a trail of version 2, which kept the trail's nodes and not its routes."""
+    """Whether this is a trail of version 2, which kept the trail's nodes and not its geodesics."""
     return "way" in leg and bool(leg["way"][1] >= 0.5)
 
 
 def _unpack_plan(leg: Arrays) -> Plan:
     shape = leg["before"].max() + 1, leg["after"].max() + 1
-    plan = Plan(
-        before=leg["before"],
-        after=leg["after"],
-        chances=sparse.csr_matrix((leg["data"], leg["indices"], leg["indptr"]), shape),
+    width = _number(leg, "width")
+    on_trail = np.isinf(width) or _is_old_trail(leg)
+    return Plan(
+        earlier_landmark=leg["before"],
+        later_landmark=leg["after"],
+        transitions=sparse.csr_matrix((leg["data"], leg["indices"], leg["indptr"]), shape),
         growth=leg["growth"],
-        width=_number(leg, "width"),
-        orphans=_number(leg, "orphans"),
-        cloned=_number(leg, "cloned"),
+        diffusion=None if on_trail else width,
+        orphan_share=_number(leg, "orphans"),
+        clone_share=_number(leg, "cloned"),
     )
-    return replace(plan, width=np.inf) if _is_old_trail(leg) else plan
 
 
 def _pack_computed(paths: Paths) -> Arrays:
-    leg = _as_arrays(slopes=paths.slopes, bend=paths.bend, pull=paths.pull, stagger=paths.stagger)
-    if paths.routes is not None:
-        leg |= _as_arrays(ends=paths.routes.ends, bends=paths.routes.bends)
+    leg = _as_arrays(
+        slopes=paths.slopes,
+        bend=paths.spline_bend,
+        pull=paths.mean_shift_weight,
+        stagger=paths.stagger,
+    )
+    if paths.trail is not None:
+        leg |= _as_arrays(ends=paths.trail.ends, bends=paths.trail.bends)
     if paths.tangents is not None:
         leaving, arriving, weight = paths.tangents
         leg |= _as_arrays(
@@ -137,8 +144,8 @@ def _pack_computed(paths: Paths) -> Arrays:
 def _unpack_computed(leg: Arrays, data: Snapshots, frame: Frame, k: int, plan: Plan) -> Paths:
     paths = Paths(
         slopes=torch.tensor(leg["slopes"]),
-        bend=torch.tensor(leg["bend"]),
-        pull=_number(leg, "pull"),
+        spline_bend=torch.tensor(leg["bend"]),
+        mean_shift_weight=_number(leg, "pull"),
         stagger=_number(leg, "stagger"),
     )
     if "weight" in leg:
@@ -148,10 +155,12 @@ def _unpack_computed(leg: Arrays, data: Snapshots, frame: Frame, k: int, plan: P
     if _is_old_trail(leg):
         sigma = _number(leg, "way")
         peers = peers_of(data, frame, k, plan, plan.survival, np.random.default_rng(0))
-        nodes = [(x, torch.full((len(x),), sigma)) for x in (*peers, torch.tensor(leg["centres"]))]
-        return paths._replace(stagger=0, routes=find_routes(trail_of(*nodes), *peers, sigma))
+        points = [*peers, torch.tensor(leg["centres"])]
+        graph = trail_graph(*(Nodes(x, torch.full((len(x),), sigma)) for x in points))
+        return paths._replace(stagger=0, trail=trail_geodesics(graph, peers, sigma))
     if "ends" in leg:
-        return paths._replace(routes=Routes(torch.tensor(leg["ends"]), torch.tensor(leg["bends"])))
+        trail = TrailGeodesics(torch.tensor(leg["ends"]), torch.tensor(leg["bends"]))
+        return paths._replace(trail=trail)
     return paths
 
 # %% ../../nbs/flow/15_saving.ipynb #9fd834
@@ -164,8 +173,8 @@ def _pack(fitted: Fitted) -> tuple[Arrays, dict[str, Any]]:
         arrays["on_trail"] = np.array(rule.on_trail)
         for k, plan in enumerate(plans):
             arrays |= _prefixed(f"leg.{k}.", _pack_plan(plan))
-        for centres, reach in rule.manifold:
-            arrays |= {"ground": centres.numpy(), "ground.reach": reach.numpy()}
+        for centres, radius in rule.manifold:
+            arrays |= {"ground": centres.numpy(), "ground.reach": radius.numpy()}
     if isinstance(fitted.paths, ComputedPaths):
         for k, paths in enumerate(fitted.paths.intervals):
             arrays |= _prefixed(f"leg.{k}.", _pack_computed(paths))
@@ -177,11 +186,11 @@ def _pack(fitted: Fitted) -> tuple[Arrays, dict[str, Any]]:
 def _unpack_transport(arrays: Arrays, legs: list[Arrays]) -> Transport:
     if "on_trail" in arrays:
         on_trail = arrays["on_trail"].tolist()
-    else:  # before version 4 a plan always had computed paths, and a trail always had routes
+    else:  # before version 4 a plan always had computed paths, and a trail always had its geodesics
         on_trail = ["ends" in leg or _is_old_trail(leg) for leg in legs]
     manifold = []
     if "ground" in arrays:
-        manifold.append((torch.tensor(arrays["ground"]), torch.tensor(arrays["ground.reach"])))
+        manifold.append(Nodes(torch.tensor(arrays["ground"]), torch.tensor(arrays["ground.reach"])))
     return Transport([_unpack_plan(leg) for leg in legs], TrailRule(on_trail, manifold))
 
 

@@ -35,34 +35,116 @@ _MATCHING = Schedule(steps=1000, lr=1e-2)
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The settings of a fit."""
+    """Every setting of a fit, as one frozen value.
 
-    metric: str | Metric = "auto"  # or "euclidean", "land", "rbf", or a function of your own
-    sigma: float | None = None  # the kernel's width, for "land" and for the trails of "auto"
-    eps: float | None = None  # the floor under h, for "land" and "rbf"
-    power: float = 1.0  # G = (h + eps) ** -power
-    centres: int = 150  # RBF's number of clusters
-    kappa: float = 1.5  # RBF's relative width
-    regularize: bool | None = None  # guard learned paths from crowding; by default for LAND, RBF
-    without: tuple[str, ...] = ()  # ingredients of the plan or of "auto" to leave out, for ablation
+    A fit has three steps: it pairs the cells of neighbouring snapshots (`coupling`), gives each
+    pair a path (`metric`), and trains a vector field to follow the paths (`matching`). Any
+    coupling goes with any metric. `MetricFlow` takes each of these settings by name too.
 
-    coupling: str | Coupling = "ot"  # or "plan", "independent", "entropic", or a function
-    conserve_mass: bool = False  # let the plan learn no growth; minibatches never learn any
-    coupling_batch: int = 256  # points a side in a minibatch coupling
-    pairs: int = 4096  # pairs pooled for each interval
+    Parameters
+    ----------
+    metric : {"auto", "land", "rbf", "euclidean"} or function, default "auto"
+        What bends the paths. "auto" computes them from the snapshots. Under "land" and "rbf",
+        the paper's metrics G = (h + eps) ** -power, a network learns them. "euclidean" leaves
+        them straight. A function takes a tensor of points (n, d) in the data's coordinates, and
+        returns the diagonal of G, (n, d), or all of it, (n, d, d).
+    sigma : float, optional
+        The width of LAND's kernel, or of the smoothing of trails under "auto", in the data's
+        units. By default it is read from the data.
+    eps : float, optional
+        The floor under h, for "land" and "rbf". A smaller one makes empty space cost more. By
+        default it is read from the data.
+    power : float, default 1.0
+        The exponent in G, for "land" and "rbf".
+    centres : int, default 150
+        RBF's number of clusters.
+    kappa : float, default 1.5
+        The width of RBF's kernels, relative to the spread of their clusters.
+    regularize : bool, optional
+        Keep learned paths from crowding onto the densest bridges of the data, by penalties that
+        the paper does not have. By default they are on for "land" and "rbf".
+    without : tuple of str, default ()
+        Ingredients of the plan or of "auto" to leave out, for ablation: "denoising", "graph",
+        "drift", "geodesics", "spline" or "stagger".
+    coupling : {"ot", "plan", "entropic", "independent"} or function, default "ot"
+        Who goes where. "plan" couples whole snapshots, learns growth, and can use velocities and
+        clones. The others pair cells in minibatches and conserve mass. "ot" means the plan with
+        `metric="auto"`, and the paper's minibatch optimal transport with any other metric. For
+        a function, see `mfm.method.couplings.Coupling`.
+    conserve_mass : bool, default False
+        Let the plan learn no growth. Use it if cells neither divide nor die in your time course.
+    coupling_batch : int, default 256
+        The cells on each side of a minibatch coupling.
+    pairs : int, default 4096
+        The pairs that are drawn for each interval, to train on.
+    width, depth : int, default 64 and 3
+        The size and the number of the hidden layers of both networks.
+    activation : {"silu", "selu"}, default "silu"
+        Of both networks.
+    clock : {"interval", "shared"}, default "interval"
+        With "interval" the field is told which interval it is in, so it may jump at a snapshot.
+        With "shared" it sees only the time, as in the paper.
+    moving_frame : bool, optional
+        Learn the field relative to the population's mean, which keeps points from running away.
+        By default it is on with the plan or with "auto", and off for the paper's methods.
+    timed : bool, default True
+        Whether the network that bends learned paths sees the time.
+    noise : float, optional
+        The standard deviation that is added to points on the paths in training, in the data's
+        units. By default about 5% of the data's, and more where cells are sparse.
+    metric_norm : bool, default False
+        Measure the field's error in the metric's norm, and not in the Euclidean one.
+    validation : float, default 0.0
+        The share of each snapshot, up to 0.5, that is kept aside to choose the best weights.
+    geodesic : Schedule, default 300 steps
+        The training of learned paths.
+    matching : Schedule, default 1000 steps
+        The training of the vector field.
 
-    width: int = 64  # of both networks
-    depth: int = 3  # hidden layers
-    activation: str = "silu"  # or "selu"
-    clock: str = "interval"  # the field is told the interval; "shared" is the paper's single clock
-    moving_frame: bool | None = None  # centre the field; by default with the plan or with "auto"
-    timed: bool = True  # whether phi sees the time
+    Raises
+    ------
+    ValueError
+        If a setting is out of range, or cannot go with another.
 
-    noise: float | None = None  # the standard deviation added to x_t in both stages
-    metric_norm: bool = False  # measure the matching loss in the metric's norm
-    validation: float = 0.0  # the share of each snapshot that is kept for validation
-    geodesic: Schedule = _GEODESIC  # trains phi
-    matching: Schedule = _MATCHING  # trains the vector field
+    Warns
+    -----
+    UserWarning
+        If a setting has no effect with the chosen metric and coupling.
+
+    Examples
+    --------
+    >>> import mfm
+    >>> recipe = mfm.Recipe(metric="land", coupling="plan", sigma=0.125)
+    >>> mfm.MetricFlow(recipe=recipe)
+    MetricFlow(metric='land', sigma=0.125, coupling='plan', seed=0), not fitted
+    """
+
+    metric: str | Metric = "auto"
+    sigma: float | None = None
+    eps: float | None = None
+    power: float = 1.0
+    centres: int = 150
+    kappa: float = 1.5
+    regularize: bool | None = None
+    without: tuple[str, ...] = ()
+
+    coupling: str | Coupling = "ot"
+    conserve_mass: bool = False
+    coupling_batch: int = 256
+    pairs: int = 4096
+
+    width: int = 64
+    depth: int = 3
+    activation: str = "silu"
+    clock: str = "interval"
+    moving_frame: bool | None = None
+    timed: bool = True
+
+    noise: float | None = None
+    metric_norm: bool = False
+    validation: float = 0.0
+    geodesic: Schedule = _GEODESIC
+    matching: Schedule = _MATCHING
 
     def __post_init__(self) -> None:
         _check(self)
@@ -92,18 +174,64 @@ class Recipe:
         )
 
     def replace(self, **settings: Any) -> "Recipe":
-        """A copy with these settings changed."""
+        """Make a copy with some settings changed.
+
+        Parameters
+        ----------
+        **settings
+            Any fields of `Recipe`.
+
+        Returns
+        -------
+        Recipe
+
+        Examples
+        --------
+        >>> import mfm
+        >>> wider = mfm.recipes.PAPER.replace(width=128)
+        >>> wider.metric, wider.width
+        ('land', 128)
+        """
         recipe = _changed(self, settings)
         _warn_if_ignored(recipe, settings)
         return recipe
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings as JSON can hold them. Of a function, only the name is kept."""
+        """Give the settings in a form that JSON can hold.
+
+        Returns
+        -------
+        dict
+            An entry for each field. Of a function, only the name is kept.
+
+        Examples
+        --------
+        >>> import mfm
+        >>> mfm.Recipe().to_dict()["matching"]["steps"]
+        1000
+        """
         return {field.name: _encode(getattr(self, field.name)) for field in fields(self)}
 
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "Recipe":
-        """The inverse of `to_dict`."""
+        """Make a recipe from what `to_dict` gave.
+
+        Parameters
+        ----------
+        settings : dict
+            A field that is missing takes its default. In place of a function there is a stand-in,
+            which asks for the function again if it is used.
+
+        Returns
+        -------
+        Recipe
+
+        Examples
+        --------
+        >>> import mfm
+        >>> mfm.Recipe.from_dict(mfm.recipes.PAPER.to_dict()) == mfm.recipes.PAPER
+        True
+        """
         return _changed(cls(), {name: _decode(value) for name, value in settings.items()})
 
 
