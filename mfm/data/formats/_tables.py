@@ -36,7 +36,8 @@ def _bytes(path: Path) -> bytes:
     """The content of a file, unpacked if it is gzipped."""
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
-    size, blocks = path.stat().st_size, []
+    size = path.stat().st_size
+    blocks = []
     try:
         if size <= MAX_BYTES:
             size = 0
@@ -56,7 +57,8 @@ def _bytes(path: Path) -> bytes:
 def _guess_code_page(data: bytes) -> str:
     """Windows-1252, unless long runs of other bytes point to another script."""
     words = dict.fromkeys(re.findall(rb"[^,;\t\r\n\"]*[\x80-\xff][^,;\t\r\n\"]*", data[: 2**16]))
-    sample, guess = b" ".join(words), "cp1252"
+    sample = b" ".join(words)
+    guess = "cp1252"
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
         pages = [f"cp{n}" for n in (*range(1250, 1257), 932, 949, 950)] + ["gb18030", "mac_roman"]
         best = charset_normalizer.from_bytes(sample, cp_isolation=pages).best()
@@ -73,10 +75,12 @@ def _encoding(data: bytes) -> str | None:
     for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8"):
         if data.startswith("\ufeff".encode(name)):
             return name
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > max(len(data[:2000]) / 4, 4 * min(even, odd)):
+    head = data[:2000]
+    even = head[::2].count(0)  # in UTF-16, every other byte of plain text is zero
+    odd = head[1::2].count(0)
+    if max(even, odd) > max(len(head) / 4, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
-    if re.search(rb"[\x01-\x08].*[\x01-\x08]", data[:2000], re.DOTALL):
+    if re.search(rb"[\x01-\x08].*[\x01-\x08]", head, re.DOTALL):
         raise ValueError(
             "This is neither text nor a format that mfm knows: save it as CSV or .h5ad."
         )
@@ -86,7 +90,8 @@ def _encoding(data: bytes) -> str | None:
         near = data[max(0, error.start - 2**16) : error.start + 2**16].decode("utf-8", "replace")
         if len(re.findall("[^\0-\x7f]", near)) > 2 * near.count("\ufffd"):
             return None
-        guess, line = _guess_code_page(data), data.count(b"\n", 0, error.start) + 1
+        guess = _guess_code_page(data)
+        line = data.count(b"\n", 0, error.start) + 1
         start = max(data.rfind(b"\n", 0, error.start) + 1, error.start - 10)
         example = data[start : error.start + 20].splitlines()[0].decode(guess, "replace")
         warnings.warn(
@@ -117,7 +122,9 @@ def _utf8(data: bytes, encoding: str | None) -> bytes:
     except UnicodeError as error:
         raise ValueError(f"The file is not {encoding} ({error}): give its encoding.") from None
     text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
-    if "\0" in text and "\0" in (text := re.sub('(?<!\0)\0{1,8}(?=[,;\t"\r\n]|$)', "", text)):
+    if "\0" in text:  # a few at the end of a cell are only padding
+        text = re.sub('(?<!\0)\0{1,8}(?=[,;\t"\r\n]|$)', "", text)
+    if "\0" in text:
         raise ValueError("The text has zero bytes in it: the file is damaged, or not a table.")
     return unicodedata.normalize("NFC", text).encode()
 
@@ -128,7 +135,8 @@ def _plain(cell: str) -> str:
 
 def number(cell: str, decimal: str = ".") -> float | None:
     """The number in a cell, or None if it holds anything else."""
-    text, group = _plain(cell).removeprefix("'"), "," if decimal == "." else "."
+    text = _plain(cell).removeprefix("'")
+    group = "," if decimal == "." else "."  # the mark between thousands
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{decimal}]\d*)?", text):
         text = re.sub(f"[{group} ']", "", text)
     if group in text or "_" in text or fold(text) in MISSING:
@@ -147,21 +155,22 @@ def is_number(cell: str) -> bool:
 def _decimal(rows: Sequence[list[str]], separator: str) -> str:
     """The decimal mark of a table with these rows."""
     votes: Counter[str] = Counter()
-    doubtful = None
+    ambiguous = None
     for cell in islice((c for row in rows for c in row if "," in c or "." in c), 20_000):
-        point, comma = number(cell, "."), number(cell, ",")
+        point = number(cell, ".")
+        comma = number(cell, ",")
         if (point is None) != (comma is None):
             votes["." if comma is None else ","] += 1
         elif point is not None and "," in cell:
-            doubtful = cell
+            ambiguous = cell
     if votes:
         return votes.most_common(1)[0][0]
-    if doubtful and separator != ";":
+    if ambiguous and separator != ";":
         raise ValueError(
-            f"The comma in {doubtful!r} may be a decimal mark or may group thousands. "
+            f"The comma in {ambiguous!r} may be a decimal mark or may group thousands. "
             "Name the decimal mark: decimal=',' or decimal='.' (--decimal)."
         )
-    return "," if doubtful else "."
+    return "," if ambiguous else "."
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #c18
 def _rows(data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -185,13 +194,18 @@ def _rows(data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"Cannot read line {line} ({error}): check its quotation marks.") from None
 
 
+_FIRST_ROWS = 40  # in which a title, the header and the units have to lie
+_MOST_ROWS = 300  # a narrow table is sampled further, up to this many rows
+_SAMPLE_CELLS = 5000  # or this many cells
+
+
 def _sample(data: bytes, separator: str) -> list[list[str]]:
     """The first rows, or as many of them as this separator can split."""
     rows: list[list[str]] = []
     try:
         for _, row in _rows(data, separator):
             rows.append(row)
-            if len(rows) >= max(40, min(300, 5000 // len(row))):
+            if len(rows) >= max(_FIRST_ROWS, min(_MOST_ROWS, _SAMPLE_CELLS // len(row))):
                 break
     except ValueError:
         pass  # reported when the whole table is read
@@ -203,41 +217,127 @@ def _typical(counts: Sequence[int]) -> int:
     return Counter(reversed(counts[len(counts) // 2 :])).most_common(1)[0][0] if counts else 0
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #c20
+_SCORED_CELLS = 50  # of each row
+
+
+def _splits(rows: list[list[str]]) -> bool:
+    return _typical([len(row) for row in rows]) > 1
+
+
+def _is_one_column_of_decimals(rows: list[list[str]]) -> bool:
+    """Whether commas cut a single named column of numbers, such as 1,5, in two."""
+    if len(rows) < 2 or len(rows[0]) != 1:
+        return False
+    return all(len(row) == 2 and is_number(row[0]) and row[1].isdigit() for row in rows[1:])
+
+
 def _separator(data: bytes, time: str | None) -> str:
     """The character between the cells."""
     scores = {}
     for separator in "\t;,|":
-        rows = _sample(data, separator)[:40]
-        if _typical([len(row) for row in rows]) > 1:
-            cells = [cell for row in rows for cell in row[:50]]
-            named = time is not None and any(fold(c) == fold(time) for row in rows for c in row)
-            scores[separator] = (named, sum(map(is_number, cells)))
-    best = max(scores, key=lambda separator: scores[separator], default=" ")
-    rows = _sample(data, best)
-    if best == "," and rows and len(rows[0]) == 1 and {len(row) for row in rows[1:]} == {2}:
-        return ";" if all(row[1].isdigit() and is_number(row[0]) for row in rows[1:]) else best
-    return best if scores or _typical([len(row) for row in rows]) > 1 else ","
+        rows = _sample(data, separator)[:_FIRST_ROWS]
+        if _splits(rows):
+            cells = [cell for row in rows for cell in row[:_SCORED_CELLS]]
+            has_time = time is not None and any(fold(time) in map(fold, row) for row in rows)
+            scores[separator] = (has_time, sum(map(is_number, cells)))
+    if not scores:
+        return " " if _splits(_sample(data, " ")) else ","
+    best = max(scores, key=lambda separator: scores[separator])
+    if best == "," and _is_one_column_of_decimals(_sample(data, ",")):
+        return ";"  # which leaves the rows whole, and implies a decimal comma
+    return best
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #c22
-def _header(rows: list[list[str]], time: str | None) -> tuple[int, bool]:
-    """The position of the table's first row, and whether that row holds names."""
-    filled = [sum(map(bool, row)) for row in rows]
-    numeric = [sum(map(is_number, row[:200])) for row in rows]
-    full, usual = _typical(filled), max(_typical(numeric), 1)
-    first = next((i for i, n in enumerate(numeric) if n >= usual and filled[i] >= full), 0)
-    widest = max(map(len, rows[first:]))
-    wide = [i for i in range(first + 1) if full - 1 <= filled[i] <= widest]
-    named = [i for i in wide if time and fold(time) in (fold(c.lstrip("#")) for c in rows[i])]
-    words = [i for i in wide if not numeric[i] and not rows[i][0].startswith("#")]
-    mixed = [i for i in wide if numeric[i] < usual and set(map(fold, rows[i][1:])) - MISSING]
-    mixed = [i for i in mixed if not any(fold(cell) in MISSING for cell in rows[i][1:])]
-    if candidates := named or words or mixed:
-        return max(candidates, key=lambda i: (filled[i], -i if named else i)), True
-    start = next((i for i in range(first) if numeric[i] and rows[i][0][:1] != "#"), first)
-    if start and filled[start - 1] > 1 and not numeric[start - 1] and rows[start - 1][0][:1] != "#":
-        return start - 1, True  # a header that does not fit the rows, which is reported below
-    names = [cell for cell in rows[start] if cell]
-    return start, len(names) > 1 and names == [str(j) for j in range(len(names))]
+_COUNTED_CELLS = 200  # of each row, which is enough to tell numbers from names
+
+
+class _Row(NamedTuple):
+    position: int  # among the rows that hold anything
+    cells: list[str]
+    filled: int  # how many cells are not empty
+    numbers: int  # how many are numbers
+
+    @property
+    def commented(self) -> bool:
+        return self.cells[0].startswith("#")
+
+
+class _Body(NamedTuple):
+    """Where the data begin, and what a row of them is like."""
+
+    start: int
+    filled: int
+    numbers: int
+
+
+def _described(position: int, cells: list[str]) -> _Row:
+    numbers = sum(map(is_number, cells[:_COUNTED_CELLS]))
+    return _Row(position, cells, filled=sum(map(bool, cells)), numbers=numbers)
+
+
+def _find_data(rows: list[_Row]) -> _Body:
+    """Step 1: the first row that is as full, and has as many numbers, as the later rows."""
+    filled = _typical([row.filled for row in rows])
+    numbers = max(_typical([row.numbers for row in rows]), 1)
+    like_data = (row.position for row in rows if row.filled >= filled and row.numbers >= numbers)
+    return _Body(next(like_data, 0), filled, numbers)
+
+
+def _candidates(rows: list[_Row], body: _Body) -> list[_Row]:
+    """Step 2: the rows that are wide enough, and not too wide, to name the columns."""
+    fewest = body.filled - 1  # the column of row names often has no name
+    most = max(len(row.cells) for row in rows[body.start :])
+    return [row for row in rows[: body.start + 1] if fewest <= row.filled <= most]
+
+# %% ../../../nbs/data/formats/01_tables.ipynb #70c60e1e
+def _names_the_time(row: _Row, time: str | None) -> bool:
+    return bool(time) and fold(time) in (fold(cell.lstrip("#")) for cell in row.cells)
+
+
+def _is_all_words(row: _Row) -> bool:
+    return not row.numbers and not row.commented
+
+
+def _is_partly_numbers(row: _Row, body: _Body) -> bool:
+    """Whether it has fewer numbers than the data, and not just because values are missing."""
+    rest = row.cells[1:]  # the first name may be blank
+    complete = bool(rest) and not any(fold(cell) in MISSING for cell in rest)
+    return row.numbers < body.numbers and complete
+
+
+def _best_candidate(candidates: list[_Row], body: _Body, time: str | None) -> _Row | None:
+    """Step 3: the fullest candidate of the best kind."""
+    if naming := [row for row in candidates if _names_the_time(row, time)]:
+        return max(naming, key=lambda row: (row.filled, -row.position))
+    words = [row for row in candidates if _is_all_words(row)]
+    mixed = [row for row in candidates if _is_partly_numbers(row, body)]
+    return max(words or mixed, key=lambda row: (row.filled, row.position), default=None)
+
+# %% ../../../nbs/data/formats/01_tables.ipynb #f26cc79d
+class _Header(NamedTuple):
+    start: int  # the position of the table's first row
+    has_names: bool  # whether that row holds names, and not data
+
+
+def _without_candidate(rows: list[_Row], body: _Body) -> _Header:
+    """Step 4: start at the first row with a number, or at a row of words straight above it."""
+    with_number = (row.position for row in rows[: body.start] if row.numbers and not row.commented)
+    start = next(with_number, body.start)
+    if start > 0 and rows[start - 1].filled > 1 and _is_all_words(rows[start - 1]):
+        return _Header(start - 1, has_names=True)
+    cells = [cell for cell in rows[start].cells if cell]
+    default_names = [str(j) for j in range(len(cells))]
+    return _Header(start, has_names=len(cells) > 1 and cells == default_names)
+
+
+def _header(sample: list[list[str]], time: str | None) -> _Header:
+    """Where the table starts among the first rows of a file, and whether with names."""
+    rows = [_described(position, cells) for position, cells in enumerate(sample)]
+    body = _find_data(rows)
+    best = _best_candidate(_candidates(rows, body), body, time)
+    if best is None:
+        return _without_candidate(rows, body)
+    return _Header(best.position, has_names=True)
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #5707e6ce
 _UNIT = re.compile(
@@ -247,23 +347,34 @@ _UNIT = re.compile(
 )
 
 
+def _may_be_header_and_data(above: list[str], below: list[str]) -> bool:
+    wide_enough = sum(map(bool, above)) >= sum(map(bool, below)) - 1
+    fewer_numbers = sum(map(is_number, above)) < sum(map(is_number, below))
+    return wide_enough and fewer_numbers
+
+
 def _are_units(above: list[str], row: list[str], below: list[str]) -> bool:
-    if any(map(is_number, row)) or sum(map(bool, above)) < sum(map(bool, below)) - 1:
-        return False
-    if sum(map(is_number, above)) >= sum(map(is_number, below)):
+    """Whether `row` gives the units of the names above it and the numbers below it."""
+    if any(map(is_number, row)) or not _may_be_header_and_data(above, below):
         return False
     columns = zip_longest(above, row, below, fillvalue="")
-    cells = [(fold(a), fold(c)) for a, c, b in columns if is_number(b)]
-    units = [c for a, c in cells if c not in MISSING and c != a]
-    if any(c and not a for a, c in cells) or len({a for a, _ in cells}) < len(cells):
+    pairs = [(fold(name), fold(cell)) for name, cell, value in columns if is_number(value)]
+    names_repeat = len({name for name, _ in pairs}) < len(pairs)
+    if names_repeat or any(cell and not name for name, cell in pairs):
         return False
-    known = sum(bool(_UNIT.fullmatch(c)) for c in units)
-    return 2 * known > len(units) or len(set(units)) < len(units) or set(row) - {""} == {"-"}
+    units = [cell for name, cell in pairs if cell not in MISSING and cell != name]
+    mostly_known = sum(bool(_UNIT.fullmatch(unit)) for unit in units) > len(units) / 2
+    some_repeat = len(set(units)) < len(units)
+    only_dashes = set(row) - {""} == {"-"}
+    return mostly_known or some_repeat or only_dashes
 
 
 def _units_row(rows: list[list[str]]) -> int | None:
-    triples = enumerate(zip(rows, rows[1:40], rows[2:], strict=False), 1)
-    return next((i for i, three in triples if _are_units(*three)), None)
+    """The position of the row of units, if there is one."""
+    for i in range(1, min(_FIRST_ROWS, len(rows) - 1)):
+        if _are_units(rows[i - 1], rows[i], rows[i + 1]):
+            return i
+    return None
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #c24
 def _names(header: list[str], body: list[list[str]]) -> list[str]:
@@ -271,7 +382,8 @@ def _names(header: list[str], body: list[list[str]]) -> list[str]:
     names = [header[0].lstrip("#").strip() or header[0].strip("#"), *header[1:]]
     if header[0] == "#" and _typical([len(row) for row in body]) == len(header) - 1:
         return names[1:]  # NumPy's "# x y day"
-    if any(names[(widest := max(map(len, body), default=len(names))) :]):
+    widest = max(map(len, body), default=len(names))
+    if any(names[widest:]):
         raise ValueError(
             f"The header has {len(names)} names but no row has more than {widest} cells: "
             "check its separators."
@@ -323,6 +435,7 @@ def _column(cells: list[str], decimal: str) -> NDArray[Any]:
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #c27
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|median):?")
+_BLOCK = 10**6  # cells that are held as separate strings at once
 
 
 class Table(NamedTuple):
@@ -334,6 +447,16 @@ class Table(NamedTuple):
     note: str
 
 
+def _is_comment(row: list[str]) -> bool:
+    return bool(re.match(r"#+( |$)", row[0])) and not any(map(is_number, row[1:]))
+
+
+def _shortest_row(body: list[list[str]]) -> int:
+    """The cells that a row must have: it may lack final annotations, but not the last number."""
+    ends = [max((j for j, cell in enumerate(row, 1) if is_number(cell)), default=0) for row in body]
+    return _typical(ends)
+
+
 def _gather(
     rows: Iterator[tuple[int, list[str]]], width: int, least: int
 ) -> tuple[list[int], list[list[str]]]:
@@ -341,7 +464,7 @@ def _gather(
     lines: list[int] = []
     columns: list[list[str]] = [[] for _ in range(width)]
     data = ((n, row) for n, row in rows if not (row[0][:1] == "#" and _is_comment(row)))
-    while block := list(islice(data, max(100, 10**6 // width))):
+    while block := list(islice(data, max(100, _BLOCK // width))):
         lines += [line for line, _ in block]
         even = [row if len(row) == width else _fit(row, width, least, n) for n, row in block]
         for column, cells in zip(columns, zip(*even, strict=True), strict=True):
@@ -349,8 +472,12 @@ def _gather(
     return lines, columns
 
 
-def _is_comment(row: list[str]) -> bool:
-    return bool(re.match(r"#+( |$)", row[0])) and not any(map(is_number, row[1:]))
+def _check_no_summary(columns: list[list[str]], last_line: int) -> None:
+    """Refuse a last row with a word such as "Total" that no other row has."""
+    for column in columns:
+        cell = column[-1].rpartition("\0")[2]
+        if _SUMMARY.fullmatch(fold(cell)) and sum(part.count(cell) for part in column) == 1:
+            raise ValueError(f"Line {last_line} ({cell!r}) sums up the other rows: remove it.")
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #b508d5
 def read_table(
@@ -366,35 +493,37 @@ def read_table(
     if len(sample) < 2:
         list(_rows(data, separator))  # raises if a quotation mark is to blame
         raise ValueError("The table has no rows of data.")
-    if (units := _units_row(sample)) is not None:
+
+    units = _units_row(sample)
+    if units is not None:
         del sample[units]
-    start, named = _header(sample, time)
-    body = [row for row in sample[start + named :] if not _is_comment(row)]
-    names = _names(sample[start], body) if named else [""] * len(sample[start])
+    header = _header(sample, time)
+    first_row = sample[header.start]
+    data_start = header.start + 1 if header.has_names else header.start
+    body = [row for row in sample[data_start:] if not _is_comment(row)]
+    names = _names(first_row, body) if header.has_names else range(len(first_row))
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     decimal = decimal or _decimal(body, separator)
-    # A row may stop before annotations that it lacks, but not before the last number.
-    least = _typical(
-        [max((j + 1 for j, c in enumerate(r) if is_number(c)), default=0) for r in body]
-    )
-    every = (row for i, row in enumerate(_rows(data, separator)) if i != units)
-    rows = islice(every, start + named, None)
-    lines, columns = _gather(rows, len(names), min(least, len(names)))
+
+    rows = (row for i, row in enumerate(_rows(data, separator)) if i != units)
+    least = min(_shortest_row(body), len(names))
+    lines, columns = _gather(islice(rows, data_start, None), len(names), least)
     if not lines:
         raise ValueError("The table has no rows of data.")
-    last = [column[-1].rpartition("\0")[2] for column in columns]
-    for cell, column in zip(last, columns, strict=True):
-        if _SUMMARY.fullmatch(fold(cell)) and sum(part.count(cell) for part in column) == 1:
-            raise ValueError(f"Line {lines[-1]} ({cell!r}) sums up the other rows: remove it.")
+    _check_no_summary(columns, lines[-1])
     values = (_column("\0".join(column).split("\0"), decimal) for column in columns)
     frame = pd.DataFrame(dict(enumerate(values)), copy=False)
+    if header.has_names:
+        frame = frame.set_axis(names, axis=1)
     note = "" if units is None else "A row of units under the header was skipped."
-    return Table(frame.set_axis(names, axis=1) if named else frame, np.array(lines), decimal, note)
+    return Table(frame, np.array(lines), decimal, note)
 
 # %% ../../../nbs/data/formats/01_tables.ipynb #6890d89a
-def table_contents(source: Any, time: Any, options: Options, _: object = None) -> list[Contents]:
-    """Of a DataFrame, or of a table in a file or in bytes."""
+def table_contents(
+    source: Path | bytes | pd.DataFrame, time: object, options: Options, _: object = None
+) -> list[Contents]:
+    """The contents of a DataFrame, or of a table in a file or in bytes."""
     if not isinstance(source, Path | bytes):
         return [Contents(pd.DataFrame(source), decimal=options.decimal or ".")]
     name = time if isinstance(time, str) and not options.transpose else None
@@ -402,7 +531,7 @@ def table_contents(source: Any, time: Any, options: Options, _: object = None) -
     return [Contents(frame, place=lambda i: f"line {lines[i]}", decimal=decimal, note=note)]
 
 
-def _is_frame(source: Any, start: bytes) -> bool:
+def _is_frame(source: object, start: bytes) -> bool:
     records = isinstance(source, np.ndarray) and source.dtype.names is not None
     return records or isinstance(source, pd.DataFrame)
 
