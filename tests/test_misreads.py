@@ -63,7 +63,7 @@ def test_a_code_for_missing_is_no_time(code, form):
             make(np.eye(120)[:, :2], t)
 
 
-def test_a_doubtful_time_can_be_vouched_for():
+def test_a_time_like_a_missing_code_can_be_vouched_for():
     cells = table().replace({"day": {4: 999}})
     assert read(cells, time_map={0: 0, 2: 2, 999: 999}).without(0).times.tolist() == [2, 999]
     assert read(table().replace({"day": {0: -1}})).times.tolist() == [-1, 2, 4]
@@ -72,12 +72,12 @@ def test_a_doubtful_time_can_be_vouched_for():
 
 
 @pytest.mark.parametrize("t", [[f"sample{t}" for t in DAYS], DAYS + 20240127, DAYS + 3141500])
-def test_identifiers_are_doubted(t):
+def test_identifiers_get_a_warning(t):
     with pytest.warns(UserWarning, match="identifiers"):
         read(table().assign(day=t))
 
 
-def test_an_alphabetical_order_is_doubted():
+def test_an_alphabetical_order_gets_a_warning():
     stages = pd.Categorical(np.repeat(["early", "mid", "late"], 40), ordered=True)
     with pytest.warns(UserWarning, match="alphabetical"):
         read(table().assign(day=stages))
@@ -191,7 +191,7 @@ def test_measurements_are_kept_and_what_is_derived_is_not():
     assert all(name in data.note for name in (*derived, "batch"))
 
 
-def test_a_fraction_named_like_an_annotation_is_doubted():
+def test_a_fraction_named_like_an_annotation_gets_a_warning():
     with pytest.warns(UserWarning, match="named like annotations: fate_neu"):
         read(table("CD4", "fate_neu"))
 

@@ -91,7 +91,7 @@ def test_any_text_is_read_or_refused(labels):
     ],
     ids=str,
 )
-def test_doubtful_labels_are_refused(labels):
+def test_ambiguous_labels_are_refused(labels):
     with pytest.raises(ValueError, match="mapping"):
         parse_times(labels)
 

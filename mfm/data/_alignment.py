@@ -29,7 +29,8 @@ def is_named(index: pd.Index) -> bool:
 def positions(cells: pd.Index, index: pd.Index, name: str) -> NDArray[np.intp]:
     """Where each of the `cells` is in `index`, which may hold others too."""
     if not (index.equals(cells) or index.inferred_type == cells.inferred_type):
-        index, cells = (pd.Index(each.to_flat_index().astype(str)) for each in (index, cells))
+        index = pd.Index(index.to_flat_index().astype(str))
+        cells = pd.Index(cells.to_flat_index().astype(str))
     if index.equals(cells):
         return np.arange(len(cells))
     wanted = np.flatnonzero(index.isin(cells))
@@ -88,19 +89,22 @@ def annotation(obs: pd.DataFrame, values: Any, name: str) -> Any:
     return obs.iloc[:, columns.index(values)]
 
 # %% ../../nbs/data/02_alignment.ipynb #53fc2e
-def find(name: object, names: Sequence[Any], what: str) -> int:
+_LISTED = 30  # choices in an error; among more, the nearest are suggested
+
+
+def find(name: object, names: Sequence[object], what: str) -> int:
     """The position of `name` among `names`, or an error that lists them."""
-    found = [j for j, other in enumerate(names) if str(other) == str(name)]
-    found = found or [j for j, other in enumerate(names) if fold(other) == fold(name)]
-    if len(found) > 1:
-        raise ValueError(f"The {what} {name!r} occurs {len(found)} times: rename all but one.")
-    if not found:
+    exact = [j for j, other in enumerate(names) if str(other) == str(name)]
+    matches = exact or [j for j, other in enumerate(names) if fold(other) == fold(name)]
+    if len(matches) > 1:
+        raise ValueError(f"The {what} {name!r} occurs {len(matches)} times: rename all but one.")
+    if not matches:
         known = {fold(other): other for other in names if other != ""}
-        near = get_close_matches(fold(name), known) if len(known) > 30 else []
+        near = get_close_matches(fold(name), known) if len(known) > _LISTED else []
         hint = f" Did you mean {' or '.join(printable(known[n]) for n in near)}?" if near else ""
-        choices = listing(known.values(), most=30)
+        choices = listing(known.values(), most=_LISTED)
         raise ValueError(f"There is no {what} {name!r}.{hint} The choices are: {choices}.")
-    return found[0]
+    return matches[0]
 
 
 def is_time(name: object) -> bool:
@@ -108,7 +112,7 @@ def is_time(name: object) -> bool:
     return bool(re.fullmatch(r"t|time.?(point)?|days?", fold(name)))
 
 
-def find_time(name: object, names: Sequence[Any], what: str = "column") -> int:
+def find_time(name: object, names: Sequence[object], what: str = "column") -> int:
     """The position of the time among `names`."""
     if name is not None:
         return find(name, names, what)

@@ -66,6 +66,9 @@ _DERIVED = re.compile(
 )
 
 
+_FEW_CODES = 20  # distinct values, each in two rows or more on average
+
+
 def _is_annotation(column: pd.Series) -> bool:
     """Whether a column describes the cells, and is no measurement of them."""
     name = fold(column.name)
@@ -76,7 +79,7 @@ def _is_annotation(column: pd.Series) -> bool:
     if column.dtype.kind != "f":
         return not is_numeric(column) or not column.astype(str).str.contains(r"\d[.,]\d{3}").any()
     values = column.dropna()
-    return bool((values % 1 == 0).all() or values.nunique() <= min(20, len(values) / 2))
+    return bool((values % 1 == 0).all() or values.nunique() <= min(_FEW_CODES, len(values) / 2))
 
 
 def _counts_rows(column: pd.Series) -> bool:
@@ -115,7 +118,8 @@ def _numbers(column: pd.Series, decimal: str, place: Callable[[int], str]) -> ND
             fault = "a missing value (NaN)"
         else:
             fault = "an infinite value" if np.isinf(values[bad[0]]) else f"{cell!r}, not a number,"
-        units = " If that row holds units, remove it." * (list(bad) == [0] and "number" in fault)
+        text_in_first_row = list(bad) == [0] and "number" in fault
+        units = " If that row holds units, remove it." if text_in_first_row else ""
         raise ValueError(
             f"Column {column.name!r} has {fault} at {place(int(bad[0]))}; {len(bad):,} of its "
             f"{len(values):,} cells are unusable. Correct them, remove those rows, or list the "
@@ -125,43 +129,69 @@ def _numbers(column: pd.Series, decimal: str, place: Callable[[int], str]) -> ND
     return result
 
 # %% ../../nbs/data/06_columns.ipynb #38220c
+_ABOUT_CELLS = re.compile(
+    r"(fate|lineage|cluster|clone|batch|sample|donor|day|timepoint)s?[ ._-].*"
+)
+_AMOUNT = r"[$€£(]?\s*-?\d+[.,]\d+\s*[^\d\s]{0,4}"  # such as "1.5 mM"
+
+
+def _warn_about_columns(columns: list[pd.Series], reading: str) -> None:
+    if columns:
+        warnings.warn(
+            f"These columns hold {reading}: {listing(column.name for column in columns)}. "
+            "If that is wrong, list the coordinates (features=, --features).",
+            stacklevel=2,
+        )
+
+
+def _holds_amounts(column: pd.Series) -> bool:
+    cells = column.dropna().iloc[:100].astype(str)
+    return bool(len(cells) and cells.str.fullmatch(_AMOUNT).mean() > 0.5)
+
+
+def _warn_if_uncertain(chosen: list[pd.Series], passed_over: list[pd.Series]) -> None:
+    whole = [column for column in chosen if column.dtype.kind in "iu" and column.nunique() > 1]
+    if len(whole) <= len(chosen) / 2:
+        _warn_about_columns(whole, "whole numbers, taken as coordinates")
+    _warn_about_columns(
+        [column for column in chosen if _ABOUT_CELLS.fullmatch(fold(column.name))],
+        "fractions, taken as coordinates though they are named like annotations",
+    )
+    _warn_about_columns(
+        [column for column in passed_over if _holds_amounts(column)],
+        "numbers with text attached, taken as annotations",
+    )
+
+# %% ../../nbs/data/06_columns.ipynb #6c646b8f
+_FEW_COMPONENTS = 3  # so few, among more other columns, may be the proteins PC1 and PC2
+
+
+def _is_code(column: pd.Series) -> bool:
+    """Whether it holds digits as text."""
+    return column.dtype.kind == "O" and all(isinstance(c, str) and c.isdigit() for c in column)
+
+
 def _coordinates(columns: dict[int, pd.Series]) -> list[int]:
     """The positions of the columns that are coordinates."""
     names = {j: fold(column.name) for j, column in columns.items()}
-    free = [j for j in columns if not _is_annotation(columns[j])]
-    chosen = [j for j in free if is_numeric(columns[j])]
-    if len(components := [j for j in columns if COMPONENT.fullmatch(names[j])]) > 1:
-        others = [columns[j].name for j in chosen if j not in components]
-        if len(components) <= 3 and len(others) > len(components):  # PC1 and PC2 are proteins too
-            _doubt(others, "numbers that were left out in favour of the principal components")
+    candidates = [j for j in columns if not _is_annotation(columns[j])]
+    chosen = [j for j in candidates if is_numeric(columns[j])]
+
+    components = [j for j in columns if COMPONENT.fullmatch(names[j])]
+    if len(components) > 1:
+        others = [columns[j] for j in chosen if j not in components]
+        if len(components) <= _FEW_COMPONENTS and len(others) > len(components):
+            reading = "numbers that were left out in favour of the principal components"
+            _warn_about_columns(others, reading)
         return components
+
     if any(columns[j].dtype.kind == "f" for j in chosen):  # then "0", "1" are text on purpose
         chosen = [j for j in chosen if not _is_code(columns[j])]
     if len(chosen) > 1 and chosen[0] == 0 and names[0] != "0" and _counts_rows(columns[0]):
         chosen.pop(0)
-    whole = [j for j in chosen if columns[j].dtype.kind in "iu" and columns[j].nunique() > 1]
-    if whole and len(whole) <= len(chosen) / 2:
-        _doubt([columns[j].name for j in whole], "whole numbers, taken as coordinates")
-    about = "(fate|lineage|cluster|clone|batch|sample|donor|day|timepoint)s?[ ._-].*"
-    if described := [columns[j].name for j in chosen if re.fullmatch(about, names[j])]:
-        _doubt(described, "fractions, taken as coordinates though they are named like annotations")
-    amount = r"[$€£(]?\s*-?\d+[.,]\d+\s*[^\d\s]{0,4}"
-    text = [columns[j].dropna().iloc[:100].astype(str) for j in set(free) - set(chosen)]
-    if units := [c.name for c in text if len(c) and c.str.fullmatch(amount).mean() > 0.5]:
-        _doubt(units, "numbers with text attached, taken as annotations")
+    passed_over = set(candidates) - set(chosen)
+    _warn_if_uncertain([columns[j] for j in chosen], [columns[j] for j in passed_over])
     return chosen or [j for j in columns if PICTURE.fullmatch(names[j])]
-
-
-def _is_code(column: pd.Series) -> bool:
-    return column.dtype.kind == "O" and all(isinstance(c, str) and c.isdigit() for c in column)
-
-
-def _doubt(names: list[str], reading: str) -> None:
-    warnings.warn(
-        f"These columns hold {reading}: {listing(names)}. "
-        "If that is wrong, list the coordinates (features=, --features).",
-        stacklevel=2,
-    )
 
 # %% ../../nbs/data/06_columns.ipynb #11baca
 def _annotations(columns: list[pd.Series], index: pd.Index) -> pd.DataFrame:
@@ -169,17 +199,34 @@ def _annotations(columns: list[pd.Series], index: pd.Index) -> pd.DataFrame:
     unnamed = [c for c in columns if UNNAMED.fullmatch(fold(c.name))]
     barcodes = [c for c in columns if IDENTIFIER.fullmatch(fold(c.name)) and c.is_unique]
     usable = [c for c in unnamed + barcodes if c.notna().all() and not _counts_rows(c)]
-    naming = usable[0] if usable and index.dtype.kind in "iu" else None
-    if naming is not None:
-        index = pd.Index(naming.astype(str).to_numpy())
-    idle = {id(c) for c in unnamed if c is naming or c.isna().all() or _counts_rows(c)}
-    kept, seen = {}, Counter[str]()
-    for column in (c for c in columns if id(c) not in idle):
-        seen[name := str(column.name) or "unnamed"] += 1
-        kept[name if seen[name] == 1 else f"{name}.{seen[name] - 1}"] = column.array
+    cell_names = usable[0] if usable and index.dtype.kind in "iu" else None
+    if cell_names is not None:
+        index = pd.Index(cell_names.astype(str).to_numpy())
+    dropped = {id(c) for c in unnamed if c is cell_names or c.isna().all() or _counts_rows(c)}
+    kept = {}
+    repeats: Counter[str] = Counter()
+    for column in columns:
+        if id(column) not in dropped:
+            name = str(column.name) or "unnamed"
+            kept[f"{name}.{repeats[name]}" if repeats[name] else name] = column.array
+            repeats[name] += 1
     return pd.DataFrame(kept, index=index)
 
 # %% ../../nbs/data/06_columns.ipynb #606b6b
+_MOST_TIMES_IN_T = 50
+
+
+def _time_column(time: object, columns: list[pd.Series]) -> int | None:
+    """The position of the times, or None if the table has none."""
+    if time is False:
+        return None
+    names = [column.name for column in columns]
+    position = find_time(time, names)
+    if time is None and names[position] == "T" and columns[position].nunique() > _MOST_TIMES_IN_T:
+        find_time(None, [name for name in names if name != "T"])  # raises, and asks for the time
+    return position
+
+
 def from_frame(
     frame: pd.DataFrame,
     time: object,  # the time column's name; None to look for it, False if the table has none
@@ -189,18 +236,17 @@ def from_frame(
 ) -> Part:
     """Split a table into coordinates, times and annotations."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    from_index = 0  # how many leading columns were levels of the index, and so no coordinates
     if levels and (frame.index.nlevels > 1 or fold(levels[0]) == fold(time)):
         frame = frame.reset_index()
-    else:
-        levels = []
+        from_index = len(levels)
     names = [str(name).strip() for name in frame.columns]
     columns = [frame.iloc[:, j].rename(name) for j, name in enumerate(names)]
-    when = None if time is False else find_time(time, names)
-    if time is None and when is not None and names[when] == "T" and columns[when].nunique() > 50:
-        find_time(None, [name for name in names if name != "T"])  # the gene: ask for the time
+    when = _time_column(time, columns)
+
     if features is None:
         chosen = _coordinates(
-            {j: c for j, c in enumerate(columns) if j != when and j >= len(levels)}
+            {j: c for j, c in enumerate(columns) if j != when and j >= from_index}
         )
     else:
         chosen = [find(name, names, "column") for name in features]
@@ -212,9 +258,11 @@ def from_frame(
     x = np.column_stack([_numbers(columns[j], decimal, place) for j in chosen])
     others = sorted(set(range(len(names))) - set(chosen))
     obs = _annotations([columns[j] for j in others], frame.index)
-    used, times = [names[j] for j in chosen], None if when is None else columns[when]
+
+    used = [names[j] for j in chosen]
     note = f"The coordinates are the columns {listing(used)}."
     left = [j for j in others if j != when and columns[j].dtype.kind in "fiu" and names[j] in obs]
     if left and features is None:
         note += f"\nThese numeric columns are annotations: {listing(names[j] for j in left)}."
-    return Part(x, obs, used, times, place, note)
+    times = None if when is None else columns[when]
+    return Part(x, obs, names=used, time=times, place=place, note=note)

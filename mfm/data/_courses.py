@@ -7,12 +7,12 @@ __all__ = ['Files', 'LOADERS', 'worm_counts']
 
 # %% ../../nbs/data/20_courses.ipynb #157a3d
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import orthogonal_procrustes
 
@@ -23,7 +23,7 @@ from .snapshots import Snapshots
 Files = dict[str, Path]  # by name
 
 # %% ../../nbs/data/20_courses.ipynb #68c4c9
-def _table(values: pd.DataFrame, t: Any, obs: pd.DataFrame | None = None) -> Snapshots:
+def _table(values: pd.DataFrame, t: ArrayLike, obs: pd.DataFrame | None = None) -> Snapshots:
     return Snapshots(
         values.to_numpy(np.float32), np.asarray(t, float), obs=obs, features=list(values)
     )
@@ -85,7 +85,7 @@ def _beijing(files: Files) -> Snapshots:
     return _table(table.loc[kept, ["PM2.5"]], month[kept] / 2)
 
 # %% ../../nbs/data/20_courses.ipynb #c1955b
-def worm_counts(files: Files) -> tuple[Any, pd.DataFrame, list[str]]:
+def worm_counts(files: Files) -> tuple[sparse.csr_matrix, pd.DataFrame, list[str]]:
     """The sparse counts, the annotations and the genes' WormBase IDs."""
     with warnings.catch_warnings(action="ignore"):  # rdata knows neither of the two R classes
         m, cells = (
@@ -143,61 +143,90 @@ def _embryo_erk(files: Files) -> Snapshots:
 
 # %% ../../nbs/data/20_courses.ipynb #cd8475b9
 _XYZ = ["x", "y", "z"]
+_VELOCITY = ["vx", "vy", "vz"]
+_VOXEL = [0.08651, 0.08651, 0.5]  # µm
+_FOUNDERS = 24  # cells at time 0
+_INTERVAL = 25  # minutes between snapshots
+_END = 150  # minutes
+_FRAMES = 3  # over which a velocity is measured
 
 
-def _ancestor(name: str, among: Any) -> str:
+def _ancestor(name: str, among: Container[str]) -> str:
     """A cell's name extends its mother's by a letter, but for the germ line's."""
     while name and name not in among:
         name = {"Z2": "P4", "Z3": "P4", "P4": "P3", "D": "P3"}.get(name, name[:-1])
     return name
 
 
-def _frames(files: Files, name: str) -> pd.DataFrame:
+def _tracks(files: Files, name: str) -> pd.DataFrame:
+    """One embryo's nuclei in every frame, in µm and in minutes since it had 24 cells."""
     table = pd.read_csv(files[name]).rename(columns={"time": "frame"})
     seconds = pd.read_csv(files[f"TIME{name[2:]}"], sep="\t", header=None, index_col=1)[2]
-    table[_XYZ] *= [0.08651, 0.08651, 0.5]
-    return table.assign(minutes=table["frame"].map(seconds) / 60).set_index("cell")
+    table[_XYZ] *= _VOXEL
+    table["minutes"] = table["frame"].map(seconds) / 60
+    sizes = table.groupby("minutes").size()
+    table["minutes"] -= sizes.index[sizes >= _FOUNDERS][0]
+    return table.set_index("cell")
 
 
-def _snapshot(table: pd.DataFrame, time: float, step: int) -> pd.DataFrame:
-    frame = table["frame"].iloc[(table["minutes"] - time).abs().argmin()]
-    now, then = (table[table["frame"] == f][[*_XYZ, "minutes"]] for f in (frame, frame + step))
-    if step > 0:
-        moves = then.groupby([_ancestor(name, now.index) for name in then.index]).mean() - now
+def _on_clock_of(reference: pd.DataFrame, tracks: pd.DataFrame) -> pd.DataFrame:
+    """The tracks, with time stretched by the median ratio of the two embryos' times of birth."""
+    reference_births = reference.groupby("cell")["minutes"].min()
+    births = tracks.groupby("cell")["minutes"].min()
+    stretch = (reference_births[reference_births.between(_INTERVAL, _END)] / births).median()
+    return tracks.assign(minutes=tracks["minutes"] * stretch)
+
+
+def _snapshot(tracks: pd.DataFrame, time: float) -> pd.DataFrame:
+    """The positions and velocities in the frame nearest to a time."""
+    frame = tracks["frame"].iloc[(tracks["minutes"] - time).abs().argmin()]
+    now = tracks[tracks["frame"] == frame][[*_XYZ, "minutes"]]
+    if time < _END:
+        later = tracks[tracks["frame"] == frame + _FRAMES][now.columns]
+        moves = later.groupby([_ancestor(name, now.index) for name in later.index]).mean() - now
     else:
-        moves = now - then.reindex([_ancestor(name, then.index) for name in now.index]).to_numpy()
+        earlier = tracks[tracks["frame"] == frame - _FRAMES][now.columns]
+        ancestors = [_ancestor(name, earlier.index) for name in now.index]
+        moves = now - earlier.reindex(ancestors).to_numpy()
     velocity = moves[_XYZ].div(moves["minutes"], axis=0).add_prefix("v")
     return now[_XYZ].join(velocity).assign(time=time).rename_axis("name").reset_index()
 
 
-def _nuclei(files: Files) -> Snapshots:
-    tables, parts = [_frames(files, name) for name in files if name.startswith("CD")], []
-    for table in tables:
-        sizes = table.groupby("minutes").size()
-        table["minutes"] -= sizes.index[sizes >= 24][0]
-    births = [table.groupby("cell")["minutes"].min() for table in tables]
-    for embryo, (table, born) in enumerate(zip(tables, births, strict=True)):
-        table["minutes"] *= (births[0][births[0].between(25, 150)] / born).median()
-        own = pd.concat([_snapshot(table, t, 3 if t < 150 else -3) for t in range(0, 151, 25)])
-        parts.append(own := own.assign(embryo=embryo))
-        pairs = own.merge(parts[0], on=["name", "time"], suffixes=("", "0"))
-        a, b = pairs[_XYZ].to_numpy(), pairs[["x0", "y0", "z0"]].to_numpy()
-        turn = orthogonal_procrustes(a - a.mean(0), b - b.mean(0))[0]
-        own[_XYZ] = (own[_XYZ].to_numpy() - a.mean(0)) @ turn + b.mean(0)
-        own[["vx", "vy", "vz"]] = own[["vx", "vy", "vz"]].to_numpy() @ turn
-    cells = pd.concat(parts).sort_values("time", kind="stable").reset_index(drop=True)
+def _move_onto(reference: pd.DataFrame, cells: pd.DataFrame) -> None:
+    """Shift and turn an embryo's cells, in place, onto their namesakes."""
+    pairs = cells.merge(reference, on=["name", "time"], suffixes=("", "0"))
+    source = pairs[_XYZ].to_numpy()
+    target = pairs[["x0", "y0", "z0"]].to_numpy()
+    turn, _ = orthogonal_procrustes(source - source.mean(0), target - target.mean(0))
+    cells[_XYZ] = (cells[_XYZ].to_numpy() - source.mean(0)) @ turn + target.mean(0)
+    cells[_VELOCITY] = cells[_VELOCITY].to_numpy() @ turn
+
+
+def _add_lineage(cells: pd.DataFrame) -> None:
+    """Add the columns `parent`, which is -1 where there is none, and `founder`."""
     rows = {
-        key: dict(zip(own["name"], own.index, strict=True))
-        for key, own in cells.groupby(["embryo", "time"])
+        key: dict(zip(snapshot["name"], snapshot.index, strict=True))
+        for key, snapshot in cells.groupby(["embryo", "time"])
     }
-    earlier = [
-        rows.get((e, t - 25), {}) for e, t in zip(cells["embryo"], cells["time"], strict=True)
-    ]
-    cells["parent"] = [
-        known.get(_ancestor(name, known), -1)
-        for name, known in zip(cells["name"], earlier, strict=True)
-    ]
+    parents = []
+    for name, embryo, time in zip(cells["name"], cells["embryo"], cells["time"], strict=True):
+        earlier = rows.get((embryo, time - _INTERVAL), {})
+        parents.append(earlier.get(_ancestor(name, earlier), -1))
+    cells["parent"] = parents
     cells["founder"] = [_ancestor(name, rows[0, 0]) for name in cells["name"]]
+
+
+def _nuclei(files: Files) -> Snapshots:
+    all_tracks = [_tracks(files, name) for name in files if name.startswith("CD")]
+    embryos = []
+    for number, tracks in enumerate(all_tracks):
+        tracks = _on_clock_of(all_tracks[0], tracks)
+        snapshots = [_snapshot(tracks, time) for time in range(0, _END + 1, _INTERVAL)]
+        embryos.append(pd.concat(snapshots).assign(embryo=number))
+    for cells in embryos:
+        _move_onto(embryos[0], cells)
+    cells = pd.concat(embryos).sort_values("time", kind="stable").reset_index(drop=True)
+    _add_lineage(cells)
     return _table(cells[_XYZ], cells["time"], cells.drop(columns=[*_XYZ, "time"]))
 
 # %% ../../nbs/data/20_courses.ipynb #4a520118

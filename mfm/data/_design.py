@@ -8,12 +8,12 @@ __all__ = ['Rows', 'reference_of', 'labels_of', 'split', 'named', 'Design', 'des
 # %% ../../nbs/data/14_design.ipynb #53aed637
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ._alignment import annotation
 from ._times import fold, listing, printable, show
@@ -22,46 +22,54 @@ from .snapshots import Snapshots
 # %% ../../nbs/data/14_design.ipynb #3d4fa196
 Rows = NDArray[Any]
 _UNTREATED = r"un(treated|stim\w*)|control|ct(rl?|l)|veh(icle)?|dmso|pbs|mock|sham"
-_WILD, _MOST = r"wt|wild.?type", 50
+_WILD_TYPE = r"wt|wild.?type"
+_MOST_ARMS = 50  # each takes a fit, and one bit of a 64-bit integer
 
 
-def _called(pattern: str, names: Any) -> list[Any]:
+def _called(pattern: str, names: Iterable[Hashable]) -> list[Hashable]:
     return [name for name in names if re.fullmatch(pattern, fold(name))]
 
 
 def reference_of(names: Sequence[Any]) -> Any:
     """The condition that the others are compared with, unless the user names one."""
-    return [*_called(_UNTREATED, names), *_called(_WILD, names), *names][0]
+    return [*_called(_UNTREATED, names), *_called(_WILD_TYPE, names), *names][0]
 
 
-def _lender(starts: Mapping[Any, float]) -> Any:
+def _baseline_arm(starts: Mapping[Hashable, float]) -> Hashable | None:
     """The arm whose first snapshot is the start of those that begin later, or None."""
-    if len(untreated := _called(_UNTREATED, starts)) == 1:
+    untreated = _called(_UNTREATED, starts)
+    if len(untreated) == 1:
         return untreated[0]
     earliest = [name for name, start in starts.items() if start == min(starts.values())]
-    return earliest[0] if [reference_of([*earliest, *starts])] == earliest else None
+    if len(earliest) == 1 and reference_of([*earliest, *starts]) == earliest[0]:
+        return earliest[0]
+    return None
 
 
-def _with_baseline(data: Snapshots, arms: dict[Any, Rows]) -> dict[Any, Rows]:
+def _with_baseline(data: Snapshots, arms: dict[Hashable, Rows]) -> dict[Hashable, Rows]:
+    """The arms, with the baseline's first snapshot added to those that begin later."""
     starts = {name: data.t[rows].min() for name, rows in arms.items()}
-    start = starts.get(lender := _lender(starts), data.times[0])
-    if not (late := [name for name in arms if starts[name] > start]):
+    baseline = _baseline_arm(starts)
+    start = data.times[0] if baseline is None else starts[baseline]
+    late = [name for name in arms if starts[name] > start]
+    if not late:
         return arms
     lack = f"There are no cells of {listing(late)} at time {show(start)}"
-    if lender is None:
+    if baseline is None:
         warnings.warn(
             f"{lack}, and no one condition is plainly the baseline, so what happened before a "
-            "condition's first snapshot is left out. Blank the label of a start that all share.",
+            "condition's first snapshot is left out. If all conditions began from the same cells, "
+            "leave the condition of those cells blank.",
             stacklevel=4,
         )
         return arms
     warnings.warn(
-        f"{lack}, so those of {printable(lender)} are taken as the baseline. If that is right, "
-        "blank their label. If not, leave that time out.",
+        f"{lack}, so those of {printable(baseline)} are taken as the baseline. If that is right, "
+        "leave the condition of those cells blank. If not, leave that time out.",
         stacklevel=4,
     )
-    baseline = arms[lender][data.t[arms[lender]] == start]
-    return arms | {name: np.union1d(baseline, arms[name]) for name in late}
+    first_snapshot = arms[baseline][data.t[arms[baseline]] == start]
+    return arms | {name: np.union1d(first_snapshot, arms[name]) for name in late}
 
 # %% ../../nbs/data/14_design.ipynb #d091a448
 def labels_of(data: Snapshots, given: Any, name: str) -> pd.Categorical:
@@ -83,17 +91,18 @@ def _check_labelled(data: Snapshots, labels: pd.Categorical, name: str) -> None:
 
 def split(data: Snapshots, condition: Any) -> dict[Any, Rows]:
     """The rows of each arm, those of a shared start included."""
-    labels, first = labels_of(data, condition, "condition"), data.t == data.times[0]
+    labels = labels_of(data, condition, "condition")
+    first = data.t == data.times[0]
     _check_labelled(data, labels, "condition")
     names = labels[~first].remove_unused_categories().categories.tolist()
-    if len(names) > _MOST:
+    if len(names) > _MOST_ARMS:
         raise ValueError(
-            f"There are {len(names):,} conditions, past the limit of {_MOST}: name the treatment "
-            "or the genotype, and not a sample or a measurement."
+            f"There are {len(names):,} conditions, past the limit of {_MOST_ARMS}: name the "
+            "treatment or the genotype, and not a sample or a measurement."
         )
     shared = first & ~labels.isin(names)
     arms = _with_baseline(data, {name: np.flatnonzero(shared | (labels == name)) for name in names})
-    if lone := [name for name, own in arms.items() if np.ptp(data.t[own]) == 0]:
+    if lone := [name for name, rows in arms.items() if np.ptp(data.t[rows]) == 0]:
         raise ValueError(
             f"The condition {listing(lone)} has only one snapshot, and a flow needs two. Leave it "
             "out with data.take, or if it starts from the first snapshot, blank that one's labels."
@@ -109,99 +118,116 @@ def named(condition: Any, names: list[Any]) -> Any:
     if not names:
         raise ValueError("This model has no conditions: fit it with condition=, or leave that out.")
     fault = "Give condition=" if condition is None else f"There is no condition {condition!r}"
-    raise ValueError(f"{fault}: choose from {listing(map(repr, names), most=_MOST)}.")
+    raise ValueError(f"{fault}: choose from {listing(map(repr, names), most=_MOST_ARMS)}.")
 
 # %% ../../nbs/data/14_design.ipynb #1691a9b3
+_TWO_PAIRS = 4  # samples; fewer would leave no scatter to estimate
+_SHARED = {True: ", shared", False: ""}
+
+
 class Design:
     """The samples of an experiment, and the sample of each cell."""
 
     def __init__(
         self, data: Snapshots, arms: Mapping[Any, Rows | None], replicates: pd.Categorical | None
     ) -> None:
-        self.arms, self.replicates, self.labels = dict(arms), replicates, data.labels or {}
+        self.arms = dict(arms)  # each arm's rows; None for all
+        self.replicates = replicates
+        self.labels = data.labels or {}
         bits = np.zeros(len(data), np.int64)
         for k, rows in enumerate(arms.values()):
             bits[slice(None) if rows is None else rows] += 1 << k
         codes = 0 if replicates is None else replicates.codes
         cells = pd.DataFrame({"time": data.t, "arms": bits, "replicate": codes})
         grouped = cells.groupby(list(cells))
-        self.sample: Rows = grouped.ngroup().to_numpy(np.int32)
-        self.samples = samples = grouped.size().reset_index(name="cells")
-        snapshots = samples.groupby(["time", "arms"])
-        samples["snapshot"], samples["lone"] = snapshots.ngroup(), snapshots.transform("size") == 1
-        samples["pool"] = False
+        self.sample: Rows = grouped.ngroup().to_numpy(np.int32)  # each cell's row in `samples`
+        self.samples = grouped.size().reset_index(name="cells")
+        snapshots = self.samples.groupby(["time", "arms"])
+        lone = snapshots.transform("size") == 1
+        self.samples["snapshot"] = snapshots.ngroup()
+        self.samples["lone"] = lone
+        self.samples["pool"] = False
         for name in arms:
-            first = samples["time"] == self.times(name)[0]
-            samples.loc[self.of(name) & first, "pool"] = samples["lone"]
+            first = self.samples["time"] == self.times(name)[0]
+            self.samples.loc[self.of(name) & first, "pool"] = lone
 
-    def of(self, arm: Any) -> NDArray[Any]:
+    def of(self, arm: Hashable) -> NDArray[np.bool_]:
         """Which samples are in an arm."""
-        return np.asarray(self.samples["arms"].to_numpy() >> list(self.arms).index(arm) & 1, bool)
+        bit = 1 << list(self.arms).index(arm)
+        return np.asarray(self.samples["arms"].to_numpy() & bit, bool)
 
-    def times(self, *arms: Any) -> NDArray[Any]:
+    def times(self, *arms: Hashable) -> NDArray[np.float64]:
         """The times at which all of these arms have a snapshot."""
-        own = (set(self.samples["time"][self.of(arm)]) for arm in arms)
-        return np.array(sorted(set.intersection(*own)))
+        of_each = (set(self.samples["time"][self.of(arm)]) for arm in arms)
+        return np.array(sorted(set.intersection(*of_each)))
 
     def at(self, time: float) -> str:
+        """A time as a message names it."""
         return self.labels.get(time, f"time {show(time)}")
 
-    def _own(self, a: Any, b: Any) -> list[pd.DataFrame]:
-        return [self.samples[self.of(x) & ~self.of(y)] for x, y in ((a, b), (b, a))]
+    def _only_in(self, arm: Hashable, other: Hashable) -> pd.DataFrame:
+        """The samples of an arm that it does not share with the other."""
+        return self.samples[self.of(arm) & ~self.of(other)]
 
-    def paired(self, a: Any, b: Any) -> bool:
-        ours, theirs = (set(own["replicate"]) for own in self._own(a, b))
-        return len(ours & theirs) > max(1, len(ours | theirs) / 2)
+    def paired(self, a: Hashable, b: Hashable) -> bool:
+        """Whether two arms have most of their replicates in common, and at least two."""
+        in_a = set(self._only_in(a, b)["replicate"])
+        in_b = set(self._only_in(b, a)["replicate"])
+        return len(in_a & in_b) > max(1, len(in_a | in_b) / 2)
 
-    def unmatched(self, a: Any, b: Any) -> dict[int, str]:
+    def unmatched(self, a: Hashable, b: Hashable) -> dict[int, str]:
         """The samples whose partners were lost, and their names."""
-        own = pd.concat(self._own(a, b))
-        matched = own.duplicated(["time", "replicate"], keep=False)
-        lost = own[~matched & (matched.groupby(own["time"]).transform("sum") >= 4)]
-        if self.replicates is None or not self.paired(a, b):
+        if not self.paired(a, b) or self.replicates is None:
             return {}
-        names = [*self.replicates.categories, "the pool"]
+        samples = pd.concat([self._only_in(a, b), self._only_in(b, a)])
+        matched = samples.duplicated(["time", "replicate"], keep=False)
+        enough_remain = matched.groupby(samples["time"]).transform("sum") >= _TWO_PAIRS
+        lost = samples[~matched & enough_remain]
+        names = [*self.replicates.categories, "the pool"]  # whose code is -1
         return {s.Index: f"{names[s.replicate]} at {self.at(s.time)}" for s in lost.itertuples()}
 
     def table(self) -> pd.DataFrame:
         """A row a time, a column an arm: the cells, and in brackets the replicates."""
         columns = {}
         for arm in self.arms:
-            own = self.samples[self.of(arm)].groupby("time")
-            column = own["cells"].sum().map("{:,}".format)
+            by_time = self.samples[self.of(arm)].groupby("time")
+            column = by_time["cells"].sum().map("{:,}".format)
             if self.replicates is not None:
-                column += own.size().map(" ({})".format)
-            shared = own["arms"].agg(lambda bits: (bits & (bits - 1)).any())
+                column += by_time.size().map(" ({})".format)
+            shared = by_time["arms"].agg(lambda bits: (bits & (bits - 1)).any())  # two bits or more
             columns["cells" if arm is None else printable(arm)] = column + shared.map(_SHARED.get)
         table = pd.DataFrame(columns).sort_index().fillna("–")
         return table.rename(index=lambda t: self.labels.get(t, show(t))).reset_index()
 
     def remarks(self) -> Iterator[str]:
         """What the table does not show."""
-        samples, names = self.samples, list(self.arms)
-        for start in samples.drop_duplicates("snapshot").itertuples():
-            if len(own := [name for name in names if self.of(name)[start.Index]]) > 1:
-                yield f"{listing(own)} are taken to share the cells of {self.at(start.time)}."
-        if self.replicates is not None:
-            if paired := [a for a in names if any(self.paired(a, b) for b in names)]:
-                yield f"{listing(paired)} have replicates in common, and are compared in pairs."
-            if samples[~samples["lone"]].duplicated(["arms", "replicate"]).any():
-                yield "A replicate whose name recurs is taken to be followed through time."
+        for start in self.samples.drop_duplicates("snapshot").itertuples():
+            sharing = [name for name in self.arms if self.of(name)[start.Index]]
+            if len(sharing) > 1:
+                yield f"{listing(sharing)} are taken to share the cells of {self.at(start.time)}."
+        if self.replicates is None:
+            return
+        if paired := [a for a in self.arms if any(self.paired(a, b) for b in self.arms)]:
+            yield f"{listing(paired)} have replicates in common, and are compared in pairs."
+        if self.samples[~self.samples["lone"]].duplicated(["arms", "replicate"]).any():
+            yield "A replicate whose name recurs is taken to be followed through time."
 
     def __repr__(self) -> str:
-        title = "Cells" + " (replicates)" * (self.replicates is not None) + " in each snapshot:"
-        return "\n".join([title, self.table().to_string(index=False), *self.remarks()])
-
-
-_SHARED = {True: ", shared", False: ""}
+        counted = "Cells" if self.replicates is None else "Cells (replicates)"
+        table = self.table().to_string(index=False)
+        return "\n".join([f"{counted} in each snapshot:", table, *self.remarks()])
 
 # %% ../../nbs/data/14_design.ipynb #170c6a8b
-def design_of(data: Snapshots, arms: Mapping[Any, Rows | None], replicates: Any = None) -> Design:
+def design_of(
+    data: Snapshots, arms: Mapping[Any, Rows | None], replicates: str | ArrayLike | None = None
+) -> Design:
     """The design for the user's replicates: an annotation, or a label for each cell."""
     if replicates is None:
         return Design(data, arms, None)
-    _check_labelled(data, labels := labels_of(data, replicates, "replicates"), "replicate")
-    if (design := Design(data, arms, labels)).samples["lone"].all():
+    labels = labels_of(data, replicates, "replicates")
+    _check_labelled(data, labels, "replicate")
+    design = Design(data, arms, labels)
+    if design.samples["lone"].all():
         raise ValueError(
             "Every snapshot has only one replicate, so their scatter is unknown. Leave out "
             "replicates to resample cells."

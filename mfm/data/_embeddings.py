@@ -6,6 +6,7 @@
 __all__ = ['pca', 'from_store']
 
 # %% ../../nbs/data/08_embeddings.ipynb #cd1320
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +22,7 @@ from ._layouts import check_rows
 from ._matrices import Matrix, dense
 from ._times import fold, listing
 from .formats import Contents, Options
-from .formats._anndata import load, matrix_of
+from .formats._anndata import Store, load, matrix_of
 from .formats._stores import stamp
 from .snapshots import Loadings
 
@@ -37,27 +38,38 @@ def pca(x: Any, dims: int, names: Sequence[str]) -> tuple[NDArray[Any], Loadings
     return fit.fit_transform(x), Loadings(fit.components_, np.ravel(fit.mean_), tuple(names))
 
 # %% ../../nbs/data/08_embeddings.ipynb #f87886
-def _stored_loadings(x: Matrix, pcs: Any, points: NDArray[Any], names: Any) -> Loadings | None:
+_BLOCKS = 50
+_BLOCK_ROWS = 100
+_MOST_TO_CONVERT = 20_000_000  # stored values; a matrix by columns has to be loaded for its rows
+_SOLVER_ERROR = 0.05  # randomised solvers leave a few per cent in the last components
+
+
+def _stored_loadings(
+    x: Matrix, pcs: NDArray[np.floating], points: NDArray[np.floating], names: pd.Index
+) -> Loadings | None:
     """The loadings `pcs`, if they are what made `points` from `x`."""
     n, d = points.shape
     if np.ndim(pcs) != 2 or pcs.shape[1] < d or x.shape != (n, len(pcs)):
         return None
     if x.by_columns:
-        if x.stored > 20_000_000:
+        if x.stored > _MOST_TO_CONVERT:
             return None
         x = Matrix(x.load().tocsr())
     pcs = np.nan_to_num(np.asarray(pcs, dtype=float)[:, :d])
-    offsets, total = [], np.zeros(len(pcs))
-    for start in range(0, n, max(100, -(-n // 50))):
-        block, scores = dense(x.band(start, start + 100)), points[start : start + 100]
-        offsets.append(block @ pcs - scores)
-        total += block.sum(axis=0, dtype=float) - pcs @ scores.sum(axis=0, dtype=float)
-    offset, used = np.concatenate(offsets), pcs.any(axis=1)
-    # Randomised solvers leave an error of a few per cent in the last components.
-    error, spread = offset.var(axis=0).sum(), points[:: n // 5000 + 1].var(axis=0).sum()
-    if not (error <= 0.05**2 * spread and np.isfinite(total).all()):
+    blocks = []  # of XP - E
+    residual_sum = np.zeros(len(pcs))  # of X - EPᵀ
+    for start in range(0, n, max(_BLOCK_ROWS, math.ceil(n / _BLOCKS))):
+        expression = dense(x.band(start, start + _BLOCK_ROWS))
+        scores = points[start : start + _BLOCK_ROWS]
+        blocks.append(expression @ pcs - scores)
+        residual_sum += expression.sum(axis=0, dtype=float) - pcs @ scores.sum(axis=0, dtype=float)
+    offsets = np.concatenate(blocks)
+    variance = points[:: n // (_BLOCKS * _BLOCK_ROWS) + 1].var(axis=0).sum()
+    same_offset = offsets.var(axis=0).sum() <= _SOLVER_ERROR**2 * variance
+    if not (same_offset and np.isfinite(residual_sum).all()):
         return None
-    return Loadings(pcs[used].T, total[used] / len(offset), tuple(map(str, names[used])))
+    used = pcs.any(axis=1)
+    return Loadings(pcs[used].T, residual_sum[used] / len(offsets), tuple(map(str, names[used])))
 
 # %% ../../nbs/data/08_embeddings.ipynb #417a9e
 _CORRECTED = "harmony|scvi|scanvi|scanorama|correct|integrat|mnn|combat|liger|scpoli|[._]cca|rpca"
@@ -78,9 +90,10 @@ def _choose(embedding: str | None, keys: list[str], has_x: bool) -> str:
     )
 
 
-def _layer(store: Any, options: Options) -> str | None:
+def _layer(store: Store, options: Options) -> str | None:
     """The layer with the expression; None for X."""
-    layers, x = store.get("layers", {}), matrix_of(store, None)[0]
+    layers = store.get("layers", {})
+    x, _ = matrix_of(store, None)
     if options.layer is not None:
         return options.layer
     if options.normalize:
@@ -101,16 +114,28 @@ def _embedding(element: Any, key: str, options: Options) -> tuple[Any, list[str]
     return matrix, [f"{stem}{j + 1}" for j in range(matrix.shape[1])]
 
 
-def _coordinates(store: Any, part: Part, layer: str | None, options: Options) -> None:
+def _requested(store: Store, options: Options) -> str | None:
+    """The key that the user's options ask for, if any: rules 1 to 3."""
+    if options.embedding:
+        return options.embedding
+    if options.features or options.layer or options.normalize:
+        return "X"
+    if options.modality and (key := f"{store['modality']}:X_pca") in list(store.get("obsm", {})):
+        return key
+    return None
+
+
+def _coordinates(store: Store, part: Part, layer: str | None, options: Options) -> None:
     """Fill in the part's matrix, and say where it is from."""
-    obsm, (x, var) = store.get("obsm", {}), matrix_of(store, layer)
-    fresh = options.features or options.layer or options.normalize
-    own = options.modality and f"{store['modality']}:X_pca"  # whoever names a modality means it
-    usual = "X" if fresh else own if own in list(obsm) else None
-    key = _choose(options.embedding or usual, list(obsm), x is not None)
-    part.key, part.layers = key, [name for name in store.get("layers", {}) if name is not None]
+    obsm = store.get("obsm", {})
+    x, var = matrix_of(store, layer)
+    key = _choose(_requested(store, options), list(obsm), has_x=x is not None)
+    part.key = key
+    part.layers = [name for name in store.get("layers", {}) if name is not None]
     if key == "X":
-        part.x, names, part.genes = load(x), [str(name) for name in load(var).index], True
+        part.x = load(x)
+        names = [str(name) for name in load(var).index]
+        part.genes = True
         part.totals = totals_of(part.x) if options.normalize else None
         part.note = f"The coordinates are from {'X' if layer is None else f'the layer {layer!r}'}."
     elif options.normalize:
@@ -124,12 +149,14 @@ def _coordinates(store: Any, part: Part, layer: str | None, options: Options) ->
         raise ValueError(f"{key!r} has shape {part.x.shape}, which does not fit obs and var.")
     if options.features is not None:
         chosen = [find(name, names, "feature") for name in options.features]
-        part.x, names = part.x[:, chosen], [names[j] for j in chosen]
+        part.x = part.x[:, chosen]
+        names = [names[j] for j in chosen]
     part.names = names
     if key != "X":
         if (dims := options.dims) is not None and dims > len(names):
             raise ValueError(f"{key!r} has only {len(names)} dimensions, fewer than dims={dims}.")
-        part.x, part.names = part.x[:, :dims], names[:dims]
+        part.x = part.x[:, :dims]
+        part.names = names[:dims]
         if "PCs" in store.get("varm", {}) and options.features is None and x is not None:
             pcs = load(store["varm"]["PCs"])
             part.loadings = _stored_loadings(Matrix(x), pcs, part.x, load(var).index)
@@ -138,15 +165,18 @@ def _coordinates(store: Any, part: Part, layer: str | None, options: Options) ->
         part.note += f"\nA corrected embedding is there too (embedding=): {listing(corrected)}."
 
 # %% ../../nbs/data/08_embeddings.ipynb #ffea71
-def from_store(found: Contents, time: object, options: Options) -> Part:
+def from_store(contents: Contents, time: object, options: Options) -> Part:
     """The coordinates, times and annotations in a file of cells."""
-    store, obs = found.store, found.table
-    modality, layer = store.get("modality"), _layer(store, options)
+    store = contents.store
+    obs = contents.table
+    modality = store.get("modality")
+    layer = _layer(store, options)
     if options.transpose is None and options.features is None:
-        check_rows(pd.DataFrame(0.0, obs.index[:1000], load(store["var"]).index[:100]), None)
+        names_only = pd.DataFrame(0.0, obs.index[:1000], load(store["var"]).index[:100])
+        check_rows(names_only, None)
     if options.modality is not None and modality is None:
         raise ValueError("There are no modalities in it: leave out modality= (--modality).")
-    part = Part(None, obs, place=found.place, reading={"layer": layer, "modality": modality})
+    part = Part(None, obs, place=contents.place, reading={"layer": layer, "modality": modality})
     if time is not False:
         if not obs.shape[1]:
             raise ValueError(

@@ -8,7 +8,7 @@ __all__ = ['TRANSPOSE', 'check_rows', 'transposed', 'warn_if_long']
 # %% ../../nbs/data/07_layouts.ipynb #f43a49
 import re
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -30,7 +30,8 @@ _GENE = re.compile(  # IDs, and the families of which nearly every panel has a f
 _CELL = re.compile(r"(.*[^a-z])?[acgt]{10,}([^a-z].*)?|(.*[ ._-])?cell.?\d+|(gsm|[se]rr)\d{5,}.*")
 
 
-def _matches(pattern: re.Pattern[str], names: Any) -> int:
+def _matches(pattern: re.Pattern[str], names: Sequence[object]) -> int:
+    """How many distinct names, among the first few thousand, fit a pattern."""
     return len({name for name in map(fold, names[:5000]) if pattern.fullmatch(name)})
 
 
@@ -44,23 +45,33 @@ def _labels(frame: pd.DataFrame) -> list[int]:
     return []
 
 # %% ../../nbs/data/07_layouts.ipynb #266394
+_DISTINCT = 0.9  # the share of names that must differ; a few symbols are repeated in any genome
+_SEVERAL = 3  # names; one or two may fit a pattern by accident
+_SMALLEST_PLATE = 24  # wells, in more than two rows, unlike the markers B2 or C3
+
+
+def _wells(columns: list[str]) -> int:
+    """How many columns are named like the wells of a plate, if they make up one."""
+    wells = [name for name in columns if re.fullmatch(r"[a-p][0-2]?\d", name)]
+    is_plate = len(wells) >= _SMALLEST_PLATE and len({well[0] for well in wells}) > 2
+    return len(wells) if is_plate else 0
+
+
 def _sign(frame: pd.DataFrame, time: object) -> str | None:
     """What suggests that the rows are genes."""
     columns = [fold(name) for name in frame.columns]
     for rows in [frame.index, *(pd.Index(frame.iloc[:, j]) for j in _labels(frame)[:2])]:
-        if rows.nunique() <= 0.9 * len(rows):
+        if rows.nunique() <= _DISTINCT * len(rows):
             continue
         if _HEADING.fullmatch(fold(rows.name)) and not (rows.dtype.kind in "iu" and time):
             return f"its rows are headed {rows.name!r}"
         if rows.dtype.kind != "O":
             continue
-        if _matches(_GENE, rows) >= 3 > _matches(_GENE, columns):
+        if _matches(_GENE, rows) >= _SEVERAL and _matches(_GENE, columns) < _SEVERAL:
             return f"its rows are named like genes ({listing(rows[:3])})"
         if isinstance(time, str) and fold(time) not in columns and fold(time) in map(fold, rows):
             return f"{time!r} is one of its rows"
-    wells = [name for name in columns if re.fullmatch(r"[a-p][0-2]?\d", name)]
-    plate = len(wells) >= 24 and len({well[0] for well in wells}) > 2
-    if max(_matches(_CELL, columns), plate * len(wells)) > max(3, len(columns) / 2):
+    if max(_matches(_CELL, columns), _wells(columns)) > max(_SEVERAL, len(columns) / 2):
         return f"its columns are named like cells ({listing(frame.columns[-3:])})"
     return None
 
@@ -82,17 +93,23 @@ def transposed(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:, len(labels) :].T.set_axis([str(name) for name in names], axis=1)
 
 # %% ../../nbs/data/07_layouts.ipynb #8fa661
+_WIDEST_LONG = 5  # numeric columns: a value, and a few such as its error
+_TECHNICAL_REPEATS = 4  # rows for one cell and gene are fewer than this
+
+
 def warn_if_long(obs: pd.DataFrame, width: int) -> None:
     """Warn if these annotations and this many coordinates look like one measurement a row."""
-    repeated = [name for name in obs if width < 6 and 1 < obs[name].nunique() <= len(obs) / 2]
+    if width > _WIDEST_LONG:
+        return
+    repeated = [name for name in obs if 1 < obs[name].nunique() <= len(obs) / 2]
     genes = [name for name in repeated if _HEADING.fullmatch(fold(name))]
     cells = [
         n for n in repeated if IDENTIFIER.fullmatch(fold(n)) or re.match("sample|well", fold(n))
     ]
-    if genes and (
-        width == 1
-        or any(obs.groupby([c, genes[0]], observed=True).size().mean() < 4 for c in cells)
-    ):
+    if not genes:
+        return
+    rows_of_a_pair = (obs.groupby([cell, genes[0]], observed=True).size().mean() for cell in cells)
+    if width == 1 or any(rows < _TECHNICAL_REPEATS for rows in rows_of_a_pair):
         warnings.warn(
             f"The table seems to be in long form, with a row for each cell and {genes[0]!r}, but "
             "each row was taken for a cell. Pivot it to a column for each (DataFrame.pivot).",

@@ -87,7 +87,7 @@ def _moments(x: DenseOrSparse, t: NDArray[np.float64]) -> _Moments:
         for start in range(0, len(rows), step):
             block = x[rows[start : start + step]].astype(float)
             total += np.ravel(block.sum(axis=0))
-            squared = block.power(2) if sparse.issparse(block) else block**2
+            squared = block**2 if isinstance(block, np.ndarray) else block.power(2)
             squares += np.ravel(squared.sum(axis=0))
         means.append(total / len(rows))
     within = squares - sizes @ np.square(means)

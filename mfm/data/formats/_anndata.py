@@ -53,7 +53,7 @@ def matrix_of(store: Store, layer: str | None) -> tuple[Any, Any]:
     """The elements with a layer's values and genes; None, None for an X or raw that is absent."""
     layers = store.get("layers", {})
     if layer in (None, "X") or (layer == "raw" and layer not in layers):
-        group = store.get("raw") if layer == "raw" else store
+        group = store.get("raw", {}) if layer == "raw" else store
         x = group.get("X") if hasattr(group, "get") else None
         absent = x is None or getattr(x, "attrs", {}).get("encoding-type") == "null"
         return (None, None) if absent else (x, group["var"])

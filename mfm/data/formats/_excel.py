@@ -27,14 +27,17 @@ from ._tables import MAX_BYTES, table_contents
 
 # %% ../../../nbs/data/formats/02_excel.ipynb #025a73b6
 def _cells(sheet: Any, room: int) -> list[list[str]]:
+    """An openpyxl sheet as rows of text, of one width, if they fit in `room` bytes."""
     sheet.reset_dimensions()  # which many programs write wrongly
-    rows, width = [], 0
+    rows = []
+    width = 0
     for row in sheet.iter_rows(values_only=True):
         cells = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
         rows.append(cells)
-        width, room = max(width, len(cells)), room - sum(map(len, cells))
+        width = max(width, len(cells))
+        room -= sum(map(len, cells))
         if width * len(rows) > room:
             raise ValueError(f"A table may hold {MAX_BYTES:,} bytes of text: use .h5ad or .npz.")
     return [row + [""] * (width - len(row)) for row in rows]
@@ -52,12 +55,12 @@ def _fill_merged(rows: list[list[str]], xml: bytes) -> None:
 def _uncomputed(xml: bytes, stale: bool) -> list[str]:
     """The cells whose formulas have no value. In a `stale` workbook, zeros may stand for none."""
     cell = rb"<(?:\w+:)?c\s([^>]*)>\s*<(?:\w+:)?f[\s>/](.*?)</(?:\w+:)?c>"
-    found = [
+    formulas = [
         (attributes, (re.findall(rb"<(?:\w+:)?v\b[^>/]*>([^<]*)<", body) or [b""])[0])
         for attributes, body in re.findall(cell, xml, re.DOTALL)
     ]
-    zeros = stale and all(value == b"0" for _, value in found)
-    blank = (a for a, value in found if zeros or not (value or b't="str"' in a))
+    zeros = stale and all(value == b"0" for _, value in formulas)
+    blank = (a for a, value in formulas if zeros or not (value or b't="str"' in a))
     return [name.decode() for a in blank for name in re.findall(rb'\br="(\w+)"', a)]
 
 # %% ../../../nbs/data/formats/02_excel.ipynb #a7fd2132
@@ -67,8 +70,10 @@ class Sheet(NamedTuple):
 
 
 def _sheet(sheet: Any, archive: zipfile.ZipFile, room: int) -> Sheet:
-    rows, xml, text = _cells(sheet, room), archive.read(sheet._worksheet_path), io.StringIO()
+    rows = _cells(sheet, room)
+    xml = archive.read(sheet._worksheet_path)
     _fill_merged(rows, xml)
+    text = io.StringIO()
     csv.writer(text, delimiter="\t").writerows(rows)
     stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
     return Sheet(text.getvalue().encode(), _uncomputed(xml, bool(stale)))
@@ -82,12 +87,12 @@ def sheets(path: Path, sheet: str | None) -> dict[str, Sheet]:
             raise ValueError(f"A workbook may unpack to {MAX_BYTES:,} bytes: save it as CSV.")
         try:
             with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-                found = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+                wanted = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
                 if sheet is not None:
-                    found = [found[find(sheet, [each.title for each in found], "sheet")]]
-                found = [each for each in found if each.sheet_state == "visible"] or found
+                    wanted = [wanted[find(sheet, [each.title for each in wanted], "sheet")]]
+                wanted = [each for each in wanted if each.sheet_state == "visible"] or wanted
                 read = {
-                    each.title: _sheet(each, archive, MAX_BYTES // len(found)) for each in found
+                    each.title: _sheet(each, archive, MAX_BYTES // len(wanted)) for each in wanted
                 }
         except (OSError, KeyError, SyntaxError, TypeError) as error:
             message = f"The workbook is damaged ({error}): save it anew, or as CSV."
@@ -95,7 +100,7 @@ def sheets(path: Path, sheet: str | None) -> dict[str, Sheet]:
     return {name: each for name, each in read.items() if b"\t" in each.text} or read
 
 
-def sheet_contents(sheet: Sheet, time: Any, options: Options) -> Contents:
+def sheet_contents(sheet: Sheet, time: object, options: Options) -> Contents:
     if sheet.uncomputed:
         warnings.warn(
             f"{len(sheet.uncomputed):,} formulas have no stored value, so their cells "
@@ -107,6 +112,7 @@ def sheet_contents(sheet: Sheet, time: Any, options: Options) -> Contents:
 
 # %% ../../../nbs/data/formats/02_excel.ipynb #0611f56d
 def _named_by_time(names: list[str]) -> bool:
+    """Whether the names have a unit, or are like E8.5 or T2, and unlike Sheet1 or Plate2."""
     with suppress(ValueError):
         if "by their" not in parse_times(names).note:
             return True
@@ -114,21 +120,22 @@ def _named_by_time(names: list[str]) -> bool:
 
 
 def _has_times(table: pd.DataFrame) -> bool:
-    own = [(name, column) for name, column in table.items() if is_time(name) and name != "T"]
-    return any(fold(name) != "time" or not is_clock(column) for name, column in own)
+    """Whether it has a column of times that is neither the gene T nor an instrument's clock."""
+    named = [(name, column) for name, column in table.items() if is_time(name) and name != "T"]
+    return any(fold(name) != "time" or not is_clock(column) for name, column in named)
 
 
-def _read(path: Path, time: Any, options: Options, _: object) -> list[Contents]:
-    found = sheets(path, options.sheet)
+def _read(path: Path, time: object, options: Options, _: object) -> list[Contents]:
+    book = sheets(path, options.sheet)
     if isinstance(time, str):
         cell = rf"(?im)(^|\t){re.escape(time)}[\t\r]"
-        found = {k: s for k, s in found.items() if re.search(cell, s.text.decode())} or found
-    if len(found) == 1:
-        return [sheet_contents(found.popitem()[1], time, options)]
-    if time is False or not _named_by_time(list(found)):
-        raise ValueError(f"Choose a sheet (sheet=, --sheet) from: {listing(found)}.")
+        book = {k: s for k, s in book.items() if re.search(cell, s.text.decode())} or book
+    if len(book) == 1:
+        return [sheet_contents(book.popitem()[1], time, options)]
+    if time is False or not _named_by_time(list(book)):
+        raise ValueError(f"Choose a sheet (sheet=, --sheet) from: {listing(book)}.")
     parts = {}
-    for name, sheet in found.items():
+    for name, sheet in book.items():
         try:
             part = sheet_contents(sheet, time, options)
         except ValueError as error:

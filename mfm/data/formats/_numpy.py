@@ -9,7 +9,7 @@ __all__ = ['FORMAT', 'read_array']
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,18 @@ from . import Contents, Format, Options
 from ._excel import is_workbook
 
 # %% ../../../nbs/data/formats/05_numpy.ipynb #f12754
-def _peek(file: IO[bytes]) -> tuple[tuple[int, ...], bool]:
-    """The shape of the array in a .npy stream, and whether it is pickled."""
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    pickled: bool
+
+
+def _peek(file: IO[bytes]) -> _Header:
+    """What a .npy stream holds, without reading it."""
     old = np.lib.format.read_magic(file) == (1, 0)
     header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
     shape, _, dtype = header(file)
     file.seek(0)
-    return shape, dtype.hasobject
+    return _Header(shape, dtype.hasobject)
 
 
 def read_array(file: IO[bytes]) -> NDArray[Any]:
@@ -48,7 +53,7 @@ def read_array(file: IO[bytes]) -> NDArray[Any]:
         raise ValueError(f"The array is cut short or damaged ({error}).") from None
 
 # %% ../../../nbs/data/formats/05_numpy.ipynb #f1867469
-def _bare(x: Any, time: Any, options: Options) -> Contents:
+def _bare(x: Any, time: object, options: Options) -> Contents:
     """A matrix whose times come separately."""
     if not hasattr(x, "shape") and not isinstance(x, list | tuple):
         raise ValueError(f"Cannot read a {type(x).__name__}: give a path, AnnData, table or array.")
@@ -64,23 +69,24 @@ def _bare(x: Any, time: Any, options: Options) -> Contents:
     return Contents(pd.DataFrame(index=pd.RangeIndex(x.shape[0])), x)
 
 
-def _of_npz(archive: zipfile.ZipFile, time: Any, options: Options) -> list[Contents]:
+def _of_npz(archive: zipfile.ZipFile, time: object, options: Options) -> list[Contents]:
     def array(key: str) -> NDArray[Any]:
         return read_array(archive.open(f"{key}.npy"))
 
     keys = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
     if not keys:
         raise ValueError("This is a zip archive: unpack it, and give the files or folders in it.")
-    about = {key: _peek(archive.open(f"{key}.npy")) for key in keys}
-    if {"format", "shape", "data"} <= set(keys):
-        for shape, _ in about.values():
-            check_size((1, 1), int(np.prod(shape, dtype=object)))
+    headers = {key: _peek(archive.open(f"{key}.npy")) for key in keys}
+    if {"format", "shape", "data"} <= set(keys):  # one of SciPy's sparse matrices
+        for header in headers.values():
+            check_size((1, 1), int(np.prod(header.shape, dtype=object)))
         check_size(array("shape").tolist(), 0)
         return [_bare(Matrix(sparse.load_npz(archive.filename)).load(), time, options)]
-    if time is None and len(keys) > 1 and all(len(shape) == 2 for shape, _ in about.values()):
+    only_matrices = all(len(header.shape) == 2 for header in headers.values())
+    if time is None and len(keys) > 1 and only_matrices:  # each named by its time
         return [_bare(array(key), False, options)._replace(time=key) for key in keys]
     when = None if time is False else keys[find_time(time, keys, "array")]
-    plain = {key: shape for key, (shape, pickled) in about.items() if not pickled}
+    plain = {key: header.shape for key, header in headers.items() if not header.pickled}
     matrices = [key for key, shape in plain.items() if len(shape) == 2 and key != when]
     usual = [key for key in matrices if fold(key) in ("x", "pcs", "x_pca")]
     if options.embedding is None and len(usual or matrices) != 1:
@@ -91,11 +97,12 @@ def _of_npz(archive: zipfile.ZipFile, time: Any, options: Options) -> list[Conte
     key = keys[find(options.embedding or (usual or matrices)[0], keys, "array")]
     table, x, *_ = _bare(array(key), False, options)
     table = table.assign(**{k: array(k) for k in plain if plain[k] == (len(table),) and k != key})
-    note, times = f"The coordinates are the array {key!r}.", when and array(when)
+    note = f"The coordinates are the array {key!r}."
+    times = when and array(when)
     return [Contents(table, x, time=times, note=note, reading={"embedding": key})]
 
 # %% ../../../nbs/data/formats/05_numpy.ipynb #38d96855
-def _read(source: Any, time: Any, options: Options, stack: ExitStack) -> list[Contents]:
+def _read(source: Any, time: object, options: Options, stack: ExitStack) -> list[Contents]:
     if isinstance(source, Path):
         file = stack.enter_context(source.open("rb"))
         if file.peek(2).startswith(b"PK"):
