@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import special
 
 from ._columns import COMPONENT, PICTURE, Part
 from ._counts import PANEL_OF_GENES, called_cells, unlogged
