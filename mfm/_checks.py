@@ -74,7 +74,7 @@ def check_positive(name: str, value: Any, *, zero: bool = False) -> None:
         raise ValueError(f"{name} must be {bound}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
@@ -93,9 +93,11 @@ def require(module: str, extra: str) -> Any:
 # %% ../nbs/01_checks.ipynb #3e5a0002
 def warn(message: str) -> None:
     """Issue a UserWarning from the nearest caller outside this package."""
-    frame, level = sys._getframe(1), 2
+    frame = sys._getframe(1)
+    level = 2  # that frame, as `warnings.warn` counts
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("mfm.", "contextlib")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 # %% ../nbs/01_checks.ipynb #c11
@@ -117,7 +119,7 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 # %% ../nbs/01_checks.ipynb #dd6085
-def differences(old: Any, new: Any, name: str = "") -> list[str]:
+def differences(old: object, new: object, name: str = "") -> list[str]:
     """In words, what differs between two values as JSON holds them. A missing key is None."""
     if isinstance(old, dict) and isinstance(new, dict):
         keys = sorted(old.keys() | new.keys())

@@ -65,7 +65,8 @@ def broadcast(module: nn.Module) -> None:
 def check_same_step(step: int, device: torch.device) -> None:
     """Refuse to go on, on every rank, if they would resume from different steps."""
     here = torch.tensor(float(step), device=device)
-    if mean((here - mean(here)).abs()) > 0.25:
+    deviation = mean((here - mean(here)).abs())
+    if deviation > 0.25:  # two ranks that are one step apart give 0.5, and rounding far less
         raise ValueError(
             "The processes found different checkpoints. "
             "Keep the checkpoint on a disk that all machines share."

@@ -142,16 +142,16 @@ def test_pull_back_a_group(run, model):
 
 
 def test_tables_are_the_library_s_with_labels_as_text(run, model):
-    chances = mfm.fate_probabilities(model, "kind", end=4)
+    probabilities = mfm.fate_probabilities(model, "kind", end=4)
     printed = table(run("fates cells.mfm --groups kind --to day4"), index_col="cell")
-    np.testing.assert_allclose(printed[f"'{FORMULA}"], chances[FORMULA])
+    np.testing.assert_allclose(printed[f"'{FORMULA}"], probabilities[FORMULA])
 
     printed = table(run("transitions cells.mfm --groups kind --from 10 --to 4"), index_col=0)
     assert set(printed.index) == set(printed.columns) == {f"'{FORMULA}", "$glia$"}
     np.testing.assert_allclose(printed, mfm.transition_table(model, "kind", 10, 4))
 
     printed = table(run(f"genes cells.mfm --groups kind --to 4 --fate {FORMULA}"), index_col=0)
-    pd.testing.assert_frame_equal(printed, mfm.fate_genes(model, chances[FORMULA]))
+    pd.testing.assert_frame_equal(printed, mfm.fate_genes(model, probabilities[FORMULA]))
 
     printed = table(run("trends cells.mfm --genes gene5 --from 4 --at 2 7"), index_col="time")
     expected = mfm.gene_trends(model, "gene5", cells={"time": 4}, times=[2, 7])
