@@ -51,7 +51,7 @@ def _say(args: Namespace, message: object) -> None:
         print(_lines(message), file=sys.stderr)
 
 
-def _origin(path: str) -> str:
+def _origin(path: str | Path) -> str:
     return f"Read from {Path(path).name}."
 
 

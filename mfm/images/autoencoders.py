@@ -52,8 +52,9 @@ def _load(place: str, subfolder: str | None, download: bool) -> Any:
     kind = require("diffusers", "images").AutoencoderKL
     options = {"subfolder": subfolder, "local_files_only": not download}
     try:
-        if (found := kind.load_config(place, **options).get("_class_name")) != "AutoencoderKL":
-            raise ValueError(f"it is of the kind {found}")
+        class_name = kind.load_config(place, **options).get("_class_name")
+        if class_name != "AutoencoderKL":
+            raise ValueError(f"it is of the kind {class_name}")
         with seeded(0):
             net, report = kind.from_pretrained(
                 place,
@@ -140,12 +141,14 @@ class Autoencoder:
         self, name: AnyPath, *, device: str | torch.device = "cpu", download: bool = False
     ) -> None:
         place, subfolder = _locate(name)
-        self.name, self.device = f"{place}/{subfolder}" if subfolder else place, as_device(device)
+        self.name = f"{place}/{subfolder}" if subfolder else place
+        self.device = as_device(device)
         self._net = _load(place, subfolder, download)
         config = self._net.config
         self.channels: int = config.in_channels
         self.factor: int = 2 ** (len(config.block_out_channels) - 1)  # pixels a latent, each way
-        self._shift, self._scale = config.get("shift_factor") or 0.0, config.scaling_factor
+        self._shift = config.get("shift_factor") or 0.0
+        self._scale = config.scaling_factor
         weights = [value.numpy() for _, value in sorted(self._net.state_dict().items())]
         self.fingerprint = digest_of(np.array([self._shift, self._scale]), *weights)
         self._net.to(self.device)
@@ -211,7 +214,8 @@ class Autoencoder:
         >>> tuple(vae.encode(images).shape)
         (5, 4, 2, 2)
         """
-        images, means = _squares(images, self.channels, self.factor), []
+        images = _squares(images, self.channels, self.factor)
+        means = []
         batches = in_batches(len(images), images.shape[1] ** 2)
         for rows in tqdm(batches, desc="encoding", disable=not progress, leave=False):
             means.append(
@@ -252,8 +256,9 @@ class Autoencoder:
 # %% ../../nbs/images/03_autoencoders.ipynb #c09
 def _squares(images: Pixels, channels: int | None, factor: int) -> Pixels:
     images = as_pixels(images)
-    _, height, width, found = images.shape
-    if height != width or height % factor or found not in ((channels,) if channels else (1, 3)):
+    _, height, width, colours = images.shape
+    allowed = (channels,) if channels else (1, 3)
+    if height != width or height % factor or colours not in allowed:
         raise ValueError(
             f"The autoencoder takes squares whose side is a multiple of {factor}, with "
             f"{channels or '1 or 3'} channels, not {images.shape[1:]}. Use read_images."
@@ -264,6 +269,7 @@ def _squares(images: Pixels, channels: int | None, factor: int) -> Pixels:
 def cached_latents(
     autoencoder: Autoencoder, images: Pixels, cache: AnyPath | None, progress: bool = False
 ) -> Tensor:
+    """The images' latents: read from the folder `cache`, or else encoded and saved there."""
     if cache is None:
         return autoencoder.encode(images, progress=progress)
     path = Path(cache).expanduser() / f"{digest_of(images)}-{autoencoder.fingerprint}.latents"
@@ -378,7 +384,8 @@ def train_autoencoder(
     ['config.json', 'diffusion_pytorch_model.safetensors']
     """
     check_count("seed", seed, 0)
-    images, place = _squares(images, None, 2 ** max(0, len(channels) - 1)), as_device(device)
+    images = _squares(images, None, 2 ** max(0, len(channels) - 1))
+    place = as_device(device)
     with seeded(seed):
         net = _new(images.shape[3], images.shape[1], tuple(channels), latent_channels).to(place)
     folder = _vacant(folder)

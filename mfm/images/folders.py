@@ -101,7 +101,8 @@ def _as_seen(image: Image.Image, channels: int) -> Image.Image:
         image = pil.fromarray((grey >> 8).astype(np.uint8))
     if image.has_transparency_data:
         image = pil.alpha_composite(pil.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("L" if channels == 1 else "RGB")
+    converted: Image.Image = image.convert("L" if channels == 1 else "RGB")
+    return converted
 
 # %% ../../nbs/images/01_folders.ipynb #c10
 def _framed(image: Image.Image, size: int, framing: str) -> Image.Image:
@@ -210,5 +211,6 @@ def read_images(
     check_room(len(items), size, channels)
     pixels = np.empty((len(items), size, size, channels), np.uint8)
     for k, item in enumerate(tqdm(items, desc="reading", disable=not progress, leave=False)):
-        pixels[k] = np.atleast_3d(_framed(_opened(item, channels), size, framing))
+        square = _framed(_opened(item, channels), size, framing)
+        pixels[k] = np.atleast_3d(np.asarray(square))
     return pixels

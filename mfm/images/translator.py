@@ -282,9 +282,9 @@ class Translator:
     def history(self) -> pd.DataFrame:
         """A table of the losses, with a row for each check of the training.
 
-        `stage` is "paths" or "flow", and `step` counts within it. `train` is the mean loss since the
-        check before. For the paths, it and `validation` are shares of the straight paths' energy.
-        The flow is not validated, so its `validation` is NaN.
+        `stage` is "paths" or "flow", and `step` counts within it. `train` is the mean loss since
+        the check before. For the paths, it and `validation` are shares of the straight paths'
+        energy. The flow is not validated, so its `validation` is NaN.
         """
         return _history(self._rows)
 
@@ -416,8 +416,8 @@ class Translator:
     def save(self, path: AnyPath) -> None:
         """Write the flow, the recipe and the history to one file.
 
-        The file names the autoencoder, and does not hold it. An autoencoder inside the file's folder
-        is named by a relative path, so that the two can be moved together.
+        The file names the autoencoder, and does not hold it. An autoencoder inside the file's
+        folder is named by a relative path, so that the two can be moved together.
 
         Parameters
         ----------
