@@ -91,11 +91,15 @@ def require(module: str, extra: str) -> Any:
         ) from None
 
 # %% ../nbs/01_checks.ipynb #3e5a0002
+# Our own modules, and those whose decorators wrap our functions.
+_NOT_THE_CALLER = ("mfm.", "contextlib", "torch.utils._contextlib")
+
+
 def warn(message: str) -> None:
     """Issue a UserWarning from the nearest caller outside this package."""
     frame = sys._getframe(1)
     level = 2  # that frame, as `warnings.warn` counts
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("mfm.", "contextlib")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_CALLER):
         frame = frame.f_back
         level += 1
     warnings.warn(message, stacklevel=level)

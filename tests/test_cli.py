@@ -27,9 +27,10 @@ new_model = _commands._new_model
 
 def brief(args):
     """The command's own model, trained for a moment only."""
-    return new_model(args).replace(
-        geodesic=mfm.Schedule(steps=5), matching=mfm.Schedule(steps=30), pairs=256, width=16
-    )
+    settings = {"matching": mfm.Schedule(steps=30), "pairs": 256, "width": 16}
+    if args.metric in ("land", "rbf"):  # other paths are not trained, and a fit would warn of it
+        settings["geodesic"] = mfm.Schedule(steps=5)
+    return new_model(args).replace(**settings)
 
 
 @pytest.fixture(scope="module")

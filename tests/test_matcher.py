@@ -211,3 +211,10 @@ def test_labels_go_by_position(form):
     matcher = mfm.MetricFlowMatcher(mfm.Euclidean())
     *_, y0, y1 = matcher.guided_sample_location_and_conditional_flow(x, x.flip(0), labels, labels)
     assert (np.ravel(y0).tolist(), np.ravel(y1).tolist()) == (list(range(8))[::-1], list(range(8)))
+
+
+def test_the_warning_of_no_gap_names_the_line_that_called_fit():
+    matcher = MetricFlowMatcher(RBF(torch.cat([X0, X1]), centres=4))
+    with pytest.warns(UserWarning, match="little to offer") as caught:
+        matcher.fit(X0, X1, **BRIEF)
+    assert [w.filename for w in caught if w.category is UserWarning] == [__file__]
