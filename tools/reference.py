@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from importlib import import_module
 from itertools import groupby
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import mfm
 
@@ -86,7 +86,8 @@ def parameters(item: object) -> list[inspect.Parameter]:
     """The parameters that a caller passes to a function or a class."""
     if inspect.isclass(item):
         is_named_tuple = issubclass(item, tuple)
-        if not is_named_tuple and "__init__" not in vars(item):
+        is_protocol = Protocol in item.__bases__  # whose __init__ is typing's
+        if is_protocol or not (is_named_tuple or "__init__" in vars(item)):
             return []
         item = item.__new__ if is_named_tuple else item.__init__
     every = inspect.signature(item).parameters.values()
