@@ -33,7 +33,7 @@ _THINNEST = 0.002  # a thinner ribbon could not be seen
 
 def _bar_starts(shares: Floats) -> Floats:
     """Where each group's bar begins, when they are stacked with gaps between them."""
-    gaps = (shares > 0) * _GAPS / max(1, np.count_nonzero(shares) - 1)
+    gaps = (shares > 0) * _GAPS / max(1, int(np.count_nonzero(shares)) - 1)
     return np.asarray((shares + gaps).cumsum() - shares - gaps)
 
 

@@ -210,7 +210,7 @@ def _freedom_of_trend(design: Design, flows: list[Flow], question: Trends) -> Fl
 # %% ../../nbs/analysis/18_confidence.ipynb #b26bfc77
 def allow_for_few_halves(freedom: Floats, halves: NDArray[np.intp]) -> Floats:
     """The degrees of freedom that remain when a variance is estimated from this many halves."""
-    return 1 / (1 / freedom + 1 / (halves - 1).clip(min=1))
+    return np.asarray(1 / (1 / freedom + 1 / (halves - 1).clip(min=1)))
 
 # %% ../../nbs/analysis/18_confidence.ipynb #7084218d
 class Margins(NamedTuple):

@@ -74,7 +74,10 @@ def embedding_of(data: Snapshots, basis: str | Basis | None, source: Source | No
                 names = [f"{key.removeprefix('X_')} {j}" for j in (1, 2)]
                 points = np.asarray(load(store["obsm"][key]))[:, :2]
                 cells = pd.DataFrame(points, load(store["obs"]).index, names)
-                return cells.iloc[data.origin.rows] if source is None and data.origin else cells
+                plane: Basis = (
+                    cells.iloc[data.origin.rows] if source is None and data.origin else cells
+                )
+                return plane
     if basis is not None:
         check_choice("embedding", basis, available or ["(none: give the file as source=)"])
     return (0, 1)
@@ -128,6 +131,12 @@ class _Subject:
     @property
     def arms_with_transitions(self) -> list[Hashable]:
         return [arm for arm in self.arms if arm in self.findings.transitions]
+
+    @property
+    def labels(self) -> pd.Categorical:
+        """The groups, for the sections that exist only if there are any."""
+        assert self.findings.labels is not None
+        return self.findings.labels
 
     @property
     def one_dimensional(self) -> bool:
@@ -281,7 +290,7 @@ def _transitions(subject: _Subject) -> list[Block]:
         return []
 
     def sankey(arm: Hashable, flow: Flow) -> Iterator[Block]:
-        draw = partial(plot.sankey, subject.model, subject.findings.labels, condition=arm)
+        draw = partial(plot.sankey, subject.model, subject.labels, condition=arm)
         yield figure(draw, "A Sankey diagram of the groups", (7, 4.5))
 
     about_sankey = (
@@ -351,7 +360,7 @@ def _genes_of_fates(subject: _Subject, arm: Hashable, flow: Flow) -> Iterator[Bl
     model = subject.model
     findings = subject.findings
     end = findings.span(arm).end
-    fates = fate_probabilities(model, findings.labels, end=end, condition=arm)
+    fates = fate_probabilities(model, subject.labels, end=end, condition=arm)
     if fates.shape[1] < 2:
         raise ValueError("the last snapshot has only one group, so there is only one fate.")
     for fate in fates.mean().drop(findings.overlap(arm).at_end).nlargest(_MOST_FATES).index:
@@ -368,7 +377,7 @@ def _genes_of_fates(subject: _Subject, arm: Hashable, flow: Flow) -> Iterator[Bl
             continue
         ranking = ranking.head(_GENES_LISTED).reset_index()
         top = ranking.head(_GENES_DRAWN)
-        lineage = (findings.labels == fate) & (model.data.t == end)
+        lineage = (subject.labels == fate) & (model.data.t == end)
         with warnings.catch_warnings(record=True, action="always") as caught:
             trend = gene_trends(
                 model, list(top["gene"]), cells=lineage, condition=arm, source=subject.expression

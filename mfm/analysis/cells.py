@@ -87,9 +87,9 @@ def folded(labels: pd.Categorical) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index([*kept, OTHERS], dtype=object))
 
 # %% ../../nbs/analysis/06_cells.ipynb #c07
-def _meets(data: Snapshots, key: str, wanted: object) -> NDArray[np.bool_]:
+def _meets(data: Snapshots, key: str, wanted: Any) -> NDArray[np.bool_]:
     """A mask of the cells whose annotation `key` has the wanted value, or one of several."""
-    values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]  # type: ignore[call-overload]
+    values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
     if key == "time" and key not in data.obs:
         return np.isin(data.t, [snapshot_time(data, time) for time in values])
     column = per_cell(data, str(key), "cells")

@@ -145,7 +145,7 @@ def _by_model(
     exact = len(fold.seen.rows(start)) <= max_points
     is_forecast = time > fold.seen.times[-1]
     if model.recipe.steps.from_paper:
-        options = _PROTOCOL | ({"extrapolate": True} if is_forecast else {})
+        options = dict(_PROTOCOL, extrapolate=True) if is_forecast else _PROTOCOL
         pushed = model.push(cells, start, time, **options)
         return _Prediction(pushed, _mass(fold.growth, rows, time - start), exact, columns)
     if both:

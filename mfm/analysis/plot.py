@@ -19,7 +19,7 @@ import torch
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import Collection, LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
@@ -613,6 +613,7 @@ def metric(
         parts = torch.tensor(x, dtype=torch.float64 if far else torch.float32).split(1024)
         cost = torch.cat([diagonal(metric, part).log10().mean(1) for part in parts]).numpy()
     ax = plane.axes(ax)
+    image: Collection
     if plane.columns is None:
         image = dots(ax, xy, c=cost, cmap="magma")
     else:

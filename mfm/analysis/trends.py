@@ -105,7 +105,7 @@ def _dense(x: Floats | sparse.spmatrix) -> Floats:
     return np.asarray(x.toarray() if isinstance(x, sparse.spmatrix | sparse.sparray) else x)
 
 # %% ../../nbs/analysis/09_trends.ipynb #200f8e
-def _relatives(flow: Flow, rows: Rows) -> Floats:
+def _relatives(flow: Flow, rows: Rows) -> NDArray[np.float64]:
     """A weight for each cell of the flow, summing to 1 in each snapshot."""
     data = flow.data
     snapshots = [data.rows(t) for t in data.times]
@@ -163,7 +163,8 @@ class Trends(NamedTuple):
     values: Floats | Expression | Decoded  # a column for each name, or all genes in blocks
 
     def __call__(self, flow: Flow) -> pd.DataFrame:
-        weights = np.bincount(flow.where, _weights(flow, self.cells), len(self.data))
+        weights = np.zeros(len(self.data))
+        weights[flow.where] = _weights(flow, self.cells)
         average = _by_snapshot(self.data, weights)
         if isinstance(self.values, np.ndarray):
             means = average @ self.values
