@@ -199,12 +199,14 @@ def _differences(subject: _Subject) -> list[Block]:
     comparisons = differences["low"].count()
     caption = (
         f"Each condition is compared with {reference}; to choose another, give reference= "
-        "(--reference). A row “A → B” is the share of the cells of A that become B. "
-        f"Rely on the rows with a dot (●). Among many comparisons (here {comparisons}), "
+        "(--reference). Rely on the rows with a dot (●). "
+        f"Among many comparisons ({comparisons} here), "
         "some 90% intervals exclude zero by accident, so a dot is given only to a difference that "
         f"passes a stricter test. If nothing truly differed, at most {FALSE_ALARM:.0%} of reports "
         "would have any dot."
     )
+    if differences["share"].any():
+        caption += " A row “A → B” is the share of the cells of A that become B."
     return [Block("text", caption), subject.columns(column, differences["arm"].unique())]
 
 # %% ../../nbs/analysis/21_report.ipynb #c67a6a66
