@@ -222,7 +222,7 @@ def evaluate(folder, **options):
     t = np.repeat([0.0, 1, 3], 60)
     data = mfm.Snapshots(np.random.default_rng(0).normal(size=(180, 2)) + t[:, None], t)
     brief = mfm.Schedule(steps=10)
-    model = mfm.MetricFlow(geodesic=brief, matching=brief, pairs=256, progress=False)
+    model = mfm.MetricFlow(matching=brief, pairs=256, progress=False)
     return mfm.leave_one_out(model, data, seeds=2, records=folder, **options)
 
 
@@ -234,7 +234,8 @@ def serial(tmp_path_factory):
 
 def test_records_hold_the_table_and_no_path(serial):
     folder, table = serial
-    assert len(table) == 10 and len(stored(folder)) == 7  # the three cheap baselines ran once
+    assert len(table) == 6 * 2  # three models and three baselines, at two seeds
+    assert len(stored(folder)) == 3 * 2 + 3  # the baselines ran once
     assert "/" not in json.dumps(stored(folder))
     pd.testing.assert_frame_equal(evaluate(folder), table)  # with equal timings: nothing ran again
     ours, loaded = summarise(table), summarise(load_records(folder))

@@ -23,6 +23,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any
 
 import joblib
@@ -99,7 +100,7 @@ def _contents(value: Any) -> Any:
         if _installed(value):
             return cells
         try:
-            source: Any = inspect.getsource(value)
+            source: object = inspect.getsource(value)
         except OSError:  # typed at a prompt
             source = _code(value.__code__)
         used = {k: value.__globals__[k] for k in _names(value.__code__) if k in value.__globals__}
@@ -114,7 +115,7 @@ def _contents(value: Any) -> Any:
         return None
 
 # %% ../../nbs/analysis/02_records.ipynb #c09
-def _installed(value: Any) -> bool:
+def _installed(value: type | FunctionType) -> bool:
     """Whether a class or function belongs to a library, and so is known by its name."""
     module = str(value.__module__)
     file = Path(getattr(sys.modules.get(module), "__file__", None) or "")
@@ -124,12 +125,12 @@ def _installed(value: Any) -> bool:
     )
 
 
-def _code(code: Any) -> Any:
+def _code(code: CodeType) -> list[object]:
     constants = [_code(c) if inspect.iscode(c) else c for c in code.co_consts]
     return [code.co_code.hex(), code.co_names, constants]
 
 
-def _names(code: Any) -> set[str]:
+def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*(_names(c) for c in code.co_consts if inspect.iscode(c)))
 
 # %% ../../nbs/analysis/02_records.ipynb #c14
