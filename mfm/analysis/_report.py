@@ -52,8 +52,9 @@ from ..data._expression import Expression
 from ..data.formats._anndata import load
 from ..data.formats._stores import opened
 from ..data.snapshots import Snapshots
+from ..flow._diagnostics import warn_of_implausible_growth
 from ..flow._flow import Flow
-from ..flow.model import MetricFlow, doubt_growth, state_of
+from ..flow.model import MetricFlow, state_of
 from ..flow.recipes import Recipe
 from ..method.training import Schedule
 
@@ -674,7 +675,7 @@ def report(
     with atomic(path) as scratch:
         with warnings.catch_warnings(record=True, action="always") as caught:
             warnings.filterwarnings("ignore", ".*coordinates cannot tell")  # it is a finding
-            doubt_growth(model.growth, data)
+            warn_of_implausible_growth(model.growth, data)
             for name, flow in state.flows.items():
                 flow.diagnose(flow.plans(), name)
             body = {title: section(subject) for title, section in _SECTIONS.items()}

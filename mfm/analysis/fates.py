@@ -322,7 +322,7 @@ def ask_transitions(
     end = snapshot_time(flows[0].data, shared[-1] if end is None else end)
     for flow in flows:
         _warn_of_overlap(flow, labels, start, end)
-    return compared(model, flows, design, shared), Transitions(labels, start, end, noise)
+    return state_of(model).comparable(flows, design, shared), Transitions(labels, start, end, noise)
 
 
 def transition_table(

@@ -203,7 +203,9 @@ def ask_trends(
     """The arguments of `gene_trends`, checked: the flows to ask, and what to ask them."""
     data = state_of(model).data
     conditions = [condition] if versus is None else [condition, versus]
-    flows = compared(model, [narrow(model, cells, name)[0] for name in conditions], design)
+    flows = state_of(model).comparable(
+        [narrow(model, cells, name)[0] for name in conditions], design
+    )
     if times is None:
         times = _default_times(flows)
     checked_times = [flow.times(times, extrapolate) for flow in flows]

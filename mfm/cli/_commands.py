@@ -258,8 +258,7 @@ def evaluate(args: Namespace) -> None:
     check_output(args.output, [*_files(args), args.time], TABLES)
     data = _read(args)
     given = _per_cell(args, data)
-    from mfm.analysis._verdict import names_to_show
-    from mfm.analysis.evaluation import leave_one_out, summarise, verdict
+    from mfm.analysis.evaluation import leave_one_out, names_to_show, summarise, verdict
 
     table = leave_one_out(
         _new_model(args),
