@@ -8,9 +8,9 @@ __all__ = ['MOVED']
 # %% ../nbs/03_moved.ipynb #c860ca
 import sys
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 # %% ../nbs/03_moved.ipynb #79dff5
 MOVED = {
@@ -46,12 +46,9 @@ MOVED = {
 }
 
 # %% ../nbs/03_moved.ipynb #bcabab
-class _Alias:
-    def find_spec(self: Any, name: str, *_: Any) -> ModuleSpec | None:
+class _Alias(Loader):
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name in MOVED else None
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = import_module(MOVED[module.__name__])

@@ -20,7 +20,6 @@ PLACES = {
     (DEFAULT, "The plan"): "plan/*",
     (DEFAULT, "The paths and the field"): "paths/* flow/field",
     (DEVELOP, "Internals", "Simulations and the demo"): "experiments/{demo,simulations}",
-    (DEVELOP,): "experiments/scorecard",
     (DEFAULT, "The evidence"): "experiments/*",
     (USE,): "guides/*",
     (USE, "Data and analyses"): (

@@ -30,7 +30,6 @@ import numpy as np
 import ot
 import pandas as pd
 import torch
-from numpy.typing import NDArray
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
@@ -43,6 +42,7 @@ from ..analysis.trends import gene_trends
 from ..data import datasets
 from ..data.readers import read
 from ..data.snapshots import Snapshots
+from ._courses import Points
 from ._lineages import MOSCOT, atlas, moscot_plans
 from ._simulations import branches
 from ..flow.model import MetricFlow
@@ -92,7 +92,7 @@ def read_results(path: Path) -> dict[str, Row]:
 def table(part: Row) -> str:
     """A part's rows as Markdown, and what they were measured on."""
 
-    def cell(value: Any) -> str:
+    def cell(value: float | str) -> str:
         if isinstance(value, bool):
             return "yes" if value else "no"
         if isinstance(value, str):
@@ -186,9 +186,10 @@ def _fit_torchcfm(data: Snapshots, width: int, depth: int, steps: int) -> nn.Mod
     return net
 
 # %% ../../nbs/experiments/17_bench.ipynb #c19
-def push_torchcfm(net: nn.Module, points: NDArray[Any], start: float, end: float) -> NDArray[Any]:
+def push_torchcfm(net: nn.Module, points: Points, start: float, end: float) -> Points:
     """The protocol's 100 Euler steps."""
-    x, dt = torch.tensor(points, dtype=torch.float32), (end - start) / 100
+    x = torch.tensor(points, dtype=torch.float32)
+    dt = (end - start) / 100
     with torch.no_grad():
         for step in range(100):
             x += dt * net(torch.cat([x, torch.full((len(x), 1), start + step * dt)], 1))
@@ -295,7 +296,7 @@ def _write_cells(path: str, cells: int) -> None:
 def _analyse(path: str, what: str) -> Row:
     reading, data = timed(partial(read, path, "day"))
     fitting, model = timed(partial(_model(False).fit, data))
-    work: dict[str, Callable[[], Any]] = {
+    work: dict[str, Callable[[], object]] = {
         "trends": partial(gene_trends, model, [str(gene) for gene in range(20)]),
         "report": partial(report, model, f"{path}.html", groups="type"),
     }
@@ -348,7 +349,7 @@ def peer(quick: bool) -> Iterator[Row]:
         yield _apart(f"_beside_moscot({name!r}, {quick})", str(_MOSCOT))
 
 # %% ../../nbs/experiments/17_bench.ipynb #c37
-def dense_w1(a: NDArray[Any], b: NDArray[Any]) -> float:
+def dense_w1(a: Points, b: Points) -> float:
     cost = ot.dist(a, b, metric="euclidean")
     return float(ot.emd2(ot.unif(len(a)), ot.unif(len(b)), cost, numItermax=10**9))
 
