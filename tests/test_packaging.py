@@ -28,6 +28,7 @@ FILES = [
 ]
 EXTRAS = {"anndata", "cellrank", "dask", "diffusers", "distributed", "h5py", "laspy", "scvelo"}
 TOOLS = {"nbdev", "fastcore", "execnb", "IPython", "pytest", "torchcfm"}
+HARNESSES = {"mfm/experiments/_bench.py", "mfm/experiments/_coverage.py"}
 
 
 def run(*command, cwd):
@@ -103,11 +104,12 @@ def install(source, dependencies, folder):
     return folder / "bin"
 
 
-def test_the_wheel_holds_the_package_and_nothing_else(wheel, repository):
+def test_the_wheel_holds_the_package_without_its_harnesses(wheel, repository):
     with zipfile.ZipFile(wheel) as archive:
         held = {name for name in archive.namelist() if ".dist-info/" not in name}
     sources = {p.relative_to(repository).as_posix() for p in repository.glob("mfm/**/*.py")}
-    assert held == sources | {"mfm/py.typed"}
+    assert sources >= HARNESSES
+    assert held == (sources - HARNESSES) | {"mfm/py.typed"}
 
 
 def test_the_demo_runs_from_a_wheel(wheel, dependencies, tmp_path):
@@ -123,7 +125,7 @@ def test_the_demo_runs_from_a_wheel(wheel, dependencies, tmp_path):
 def test_every_public_name_loads_from_a_git_url(repository, dependencies, tmp_path):
     scripts = install(f"git+{repository.as_uri()}", dependencies, tmp_path / "env")
     assert "demo" in run(scripts / "mfm", "--help", cwd=tmp_path)
-    code = "import mfm\nfor name in dir(mfm): getattr(mfm, name)"
+    code = "import mfm, mfm.reproduce\nfor name in dir(mfm): getattr(mfm, name)"
     assert {"mfm.flow.model", "mfm.analysis.plot"} <= modules_after(
         code, tmp_path, scripts / "python"
     )
