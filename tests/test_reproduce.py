@@ -119,6 +119,7 @@ def test_a_table_leaves_out_unfinished_seeds():
     {"arch": 1, "sphere": 1, "lidar": 1, "eb": 3, "cite5": 2, "cite50": 2, "cite100": 2}.items(),
 )
 def test_the_committed_records_are_whole_and_of_todays_recipes(name, folds):
+    """test_results.py checks that their scores, too, are those of the code as it is."""
     experiment = paper.EXPERIMENTS[name]
     records = _records(RESULTS / f"{name}.csv")
     for method in paper.METHODS:
