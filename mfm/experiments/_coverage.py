@@ -110,7 +110,7 @@ def _covers(name: str, interval: pd.Series, truth: float) -> Scores:
 
 def _simulated(design: str, seed: int) -> Scores:
     model = _fit(_experiment(design, np.random.default_rng(seed)), "arm", "mouse", seed)
-    scores = {}
+    scores: Scores = {}
     for versus, prefix in ((None, ""), ("control", "difference of ")):
         true_share = _true_share("drug") - (_true_share(versus) if versus else 0)
         true_mean = (1 - BYSTANDERS) * _centres(design)[1, 0] * true_share

@@ -72,7 +72,7 @@ def ring_error(model: MetricFlow, rng: np.random.Generator) -> Scores:
     turn = np.pi / 2
     z = rng.normal(1, 0.08, 2000) * np.exp(2j * np.pi * rng.random(2000))
     data = Snapshots(np.c_[z.real, z.imag], np.repeat([0, 1], 1000))
-    velocity = turn * rng.normal(np.c_[-z.imag, z.real], 0.5)
+    velocity = turn * np.asarray(rng.normal(np.c_[-z.imag, z.real], 0.5))
     true_ends = 1j * z[:1000]
     errors = {}
     for name, given in _variants(velocity, rng).items():

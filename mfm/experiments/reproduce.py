@@ -74,7 +74,7 @@ def _score_generated(name: str, method: _Method, seed: int, n: int) -> _Row:
     return score_fold(method, 0.5, n, extra, Problem(data, None, truth(n, seed)), True)
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #2088fa
-_MAX_POINTS = 14_000  # more than any snapshot of these data has, so that none is subsampled
+_MAX_POINTS = 14_000  # a larger snapshot is subsampled; those of EB and our Cite are all smaller
 
 
 def _score_cells(method: _Method, time: float, data: Snapshots) -> _Row:
@@ -113,7 +113,7 @@ _ALWAYS = {
 
 def _flat(recipe: Recipe) -> dict[str, object]:
     """The settings, with those of a schedule under names such as "matching.steps"."""
-    flat = {}
+    flat: dict[str, object] = {}
     for name, value in recipe.to_dict().items():
         if isinstance(value, dict):
             flat |= {f"{name}.{key}": inner for key, inner in value.items()}
