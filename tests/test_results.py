@@ -108,7 +108,7 @@ ROWS = [
     Row("courses", "shalek: baselines", 2, real_course, ("shalek",), FROM_THE_PLAN),
 ]
 NOT_RERUN = {
-    "digits": "its page, experiments/images, compares the run that it makes with the table",
+    "digits": "its page, experiments/images, compares the gaps of its own run with the table",
     "cifar": "`mfm fetch` does not offer its images",
 }
 TABLES = {path.stem for path in RESULTS.glob("*.csv")}
@@ -121,6 +121,10 @@ def stored_scores(row):
         runs = runs[runs["time"] == row.time]
     (scores,) = runs.to_dict("records")
     return scores
+
+
+def is_score(name):
+    return name not in ("output", "exact") and not name.endswith("_seconds")
 
 
 def test_every_table_has_a_row_here():
@@ -136,7 +140,7 @@ def test_a_stored_row_is_what_the_code_gives(row):
     for name in row.needs:
         if not mfm.datasets.available(name):
             pytest.skip(f"run `mfm fetch {name}`")
-    now = {name: value for name, value in row.rerun(row).items() if not name.endswith("_seconds")}
-    stored = {name: stored_scores(row)[name] for name in now}
+    now = {name: value for name, value in row.rerun(row).items() if is_score(name)}
+    stored = {name: value for name, value in stored_scores(row).items() if name in now}
     assert now, "the rerun gave no score"
     assert now == pytest.approx(stored, rel=row.tolerance), f"results/{row.table}.csv is stale"
