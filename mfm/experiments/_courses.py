@@ -34,7 +34,7 @@ def hidden_times(data: Snapshots) -> list[float]:
     return list(data.times[np.unique(inner)].tolist())
 
 # %% ../../nbs/experiments/12_courses.ipynb #0689dc
-Points = NDArray[np.float64]
+Points = NDArray[np.floating]
 Scores = dict[str, float]
 
 

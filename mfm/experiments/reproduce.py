@@ -58,7 +58,7 @@ _DEFAULTS = {
 }
 _ROWS = (*METHODS, *_DEFAULTS, *_BASELINES)
 _Method = MetricFlow | str  # a model, or the name of a baseline
-_Points = NDArray[np.float64]
+_Points = NDArray[np.floating]
 _Row = dict[str, float | str]  # the scores, and which output of the model they are of
 _Data = int | _Points | Snapshots  # a size of sample to generate, ground points, or cells
 

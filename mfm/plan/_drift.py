@@ -25,7 +25,8 @@ def huber_mean(steps: Tensor) -> Tensor:
     lengths = steps.norm(dim=1)
     threshold = float(lengths.quantile(HUBER_QUANTILE)) + 1e-9
     weights = 1 / lengths.clamp(min=threshold)
-    return weights @ steps / weights.sum()
+    mean: Tensor = weights @ steps / weights.sum()
+    return mean
 
 # %% ../../nbs/plan/04_drift.ipynb #3f2a5d72
 SHIFT_PENALTY = 0.1  # the share of its own length by which a shift must bring the clouds nearer
