@@ -374,7 +374,8 @@ def confidence(
     replicates : str, array of shape (n_cells,) or False, optional
         The mouse, embryo or dish of each cell, as a column of `model.data.obs` or as labels. By
         default, the replicates that `fit` was given. With False, or if there are none, cells
-        count as independent, which gives too narrow an interval if replicates differ.
+        count as independent, which gives too narrow an interval if replicates differ. Two
+        replicates give an interval, but a very wide one.
     level : float, default 0.9
         The share of experiments in which an interval should hold the true value.
     resamples : int, default 30
@@ -411,7 +412,8 @@ def confidence(
 
     Examples
     --------
-    Each of 40 cells of type A stays A. So few cells still allow a true share of 0.94.
+    `kind` is each cell's type, and goes to `transition_table` as its groups. Each of 40 cells of
+    type A stays A. So few cells still allow a true share of 0.94.
 
     >>> import mfm
     >>> import numpy as np

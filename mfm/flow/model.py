@@ -28,6 +28,7 @@ from ..data.snapshots import Snapshots
 from . import _fitting, _saving
 from ._diagnostics import warn_of_implausible_growth
 from ._flow import Flow, State, part_of
+from ._planning import hours_of
 from ._task import Evidence, Task, resample_by_growth
 from .recipes import Recipe
 from ..method.training import Check
@@ -90,7 +91,7 @@ def _check_inputs(recipe: Recipe, evidence: Evidence, manifold: NDArray[Any] | N
 
 # %% ../../nbs/flow/16_model.ipynb #30de0001
 def _described(flow: Flow) -> dict[str, str]:
-    """The coupling and the metric that a flow was fitted with, in words."""
+    """The coupling, the metric and any bound on growth that a flow was fitted with, in words."""
     settings = flow.recipe.to_dict()
     if flow.fitted.transport is None:
         coupling = f"{settings['coupling']} (in minibatches, which conserve mass)"
@@ -99,7 +100,12 @@ def _described(flow: Flow) -> dict[str, str]:
     else:
         coupling = "plan (with growth)"
     metric = f"{settings['metric']} ({flow.recipe.steps.interpolant} paths)"
-    return {"coupling": coupling, "metric": metric}
+    words = {"coupling": coupling, "metric": metric}
+    if flow.fitted.transport is not None and flow.growth is None and not flow.recipe.conserve_mass:
+        has_unit = hours_of(flow.data, 0) is not None
+        bound = "the time that cells take to divide" if has_unit else "none, as time has no unit"
+        words["bound on growth"] = bound
+    return words
 
 # %% ../../nbs/flow/16_model.ipynb #58a9f3
 class MetricFlow:
@@ -207,13 +213,18 @@ class MetricFlow:
     ) -> Self:
         """Learn who goes where between the snapshots, by which paths, and then the flow.
 
+        By default, who goes where is decided by the plan: an optimal transport between whole
+        snapshots, in which cells may grow or die. See `coupling` in `Recipe`.
+
         Only `data` is needed. Where an argument has a value for each of the n cells, it may also
         be the name of a column of `data.obs`.
 
         Parameters
         ----------
         data : Snapshots
-            n cells in d dimensions, at two or more times.
+            n cells in d dimensions, at two or more times. If the times have a unit, from labels
+            such as "4h" or a column such as "day", cells cannot multiply faster than they can
+            divide, and a quicker change is read as a switch of type. Bare numbers set no bound.
         condition : array of shape (n,) or str, optional
             A label that no cell changes, such as a genotype or a treatment. Each condition gets
             a flow of its own, in shared coordinates. Cells of the first snapshot whose label is
@@ -222,8 +233,9 @@ class MetricFlow:
             The animal or dish of each cell. It does not change the flow: `mfm.confidence` and
             `mfm.report` use it to measure the scatter between replicates.
         growth : array of shape (n,) or str, optional
-            Each cell's expected number of descendants after one unit of your time, where 1 is no
-            change. Only the ratios between cells matter. By default growth is learned.
+            Each cell's expected number of descendants after one unit of your time, such as 2 for
+            one doubling. Only the ratios between cells matter. The plan departs from them by no
+            more than the error of counting cells. By default growth is learned.
         velocity : array of shape (n, d) or str, optional
             Measured velocities in the coordinates of the data, with rows of NaN where there is
             none. A name is that of an `obsm` entry or a layer of the file that was read. They
@@ -233,7 +245,7 @@ class MetricFlow:
             Needs the plan.
         manifold : array of shape (m, d), optional
             Points of the surface that paths are to keep to, if you know it. The metric is built
-            on them.
+            on them. With the default metric, every path is then a geodesic along them.
 
         Returns
         -------

@@ -44,13 +44,15 @@ class Recipe:
     Parameters
     ----------
     metric : {"auto", "land", "rbf", "euclidean"} or function, default "auto"
-        What bends the paths. "auto" computes them from the snapshots. Under "land" and "rbf",
-        the paper's metrics G = (h + eps) ** -power, a network learns them. "euclidean" leaves
-        them straight. A function takes a tensor of points (n, d) in the data's coordinates, and
-        returns the diagonal of G, (n, d), or all of it, (n, d, d).
+        The cost G of moving at each place, which bends the paths. "auto" computes them from the
+        snapshots, and "euclidean" leaves them straight. Under the others a network learns them.
+        "land" and "rbf" are the paper's metrics, G = (h + eps) ** -power, where h is large near
+        the cells: see `mfm.LAND` and `mfm.RBF`. A function takes a tensor of points (n, d) in
+        the data's coordinates, and returns the diagonal of G, (n, d), or all of it, (n, d, d).
+        Naming a metric also changes what the default `coupling` means.
     sigma : float, optional
-        The width of LAND's kernel, or of the smoothing of trails under "auto", in the data's
-        units. By default it is read from the data.
+        The width of LAND's kernel, in the data's units. Under "auto", the width by which paths
+        along a curved trail of cells are smoothed. By default it is read from the data.
     eps : float, optional
         The floor under h, for "land" and "rbf". A smaller one makes empty space cost more. By
         default it is read from the data.
@@ -64,13 +66,16 @@ class Recipe:
         Keep learned paths from crowding onto the densest bridges of the data, by penalties that
         the paper does not have. By default they are on for "land" and "rbf".
     without : tuple of str, default ()
-        Ingredients of the plan or of "auto" to leave out, for ablation: "denoising", "graph",
-        "drift", "geodesics", "spline" or "stagger".
+        Ingredients of the plan or of "auto" to leave out, for ablation: "denoising" (cells are
+        averaged with their neighbours), "graph" (distances follow the data), "drift" (a common
+        shift is free), "geodesics" (paths bend towards the data), "spline" (the mean moves
+        smoothly) or "stagger" (cells are out of step).
     coupling : {"ot", "plan", "entropic", "independent"} or function, default "ot"
         Who goes where. "plan" couples whole snapshots, learns growth, and can use velocities and
         clones. The others pair cells in minibatches and conserve mass. "ot" means the plan with
-        `metric="auto"`, and the paper's minibatch optimal transport with any other metric. For
-        a function, see `mfm.method.couplings.Coupling`.
+        `metric="auto"`, and the paper's minibatch optimal transport with any other metric. So to
+        change the metric and keep growth, pass `coupling="plan"` too. For a function, see
+        `mfm.method.couplings.Coupling`.
     conserve_mass : bool, default False
         Let the plan learn no growth. Use it if cells neither divide nor die in your time course.
     coupling_batch : int, default 256
@@ -91,15 +96,17 @@ class Recipe:
         Whether the network that bends learned paths sees the time.
     noise : float, optional
         The standard deviation that is added to points on the paths in training, in the data's
-        units. By default about 5% of the data's, and more where cells are sparse.
+        units. By default about 5% of the data's, and more where cells are sparse. It is not the
+        `noise` of `mfm.fate_probabilities`, which blurs the plan.
     metric_norm : bool, default False
         Measure the field's error in the metric's norm, and not in the Euclidean one.
     validation : float, default 0.0
         The share of each snapshot, up to 0.5, that is kept aside to choose the best weights.
-    geodesic : Schedule, default 300 steps
+    geodesic : Schedule, default Schedule(steps=300, check_every=50)
         The training of learned paths.
-    matching : Schedule, default 1000 steps
-        The training of the vector field.
+    matching : Schedule, default Schedule(steps=1000, lr=1e-2)
+        The training of the vector field. A schedule of your own replaces all of this one, so
+        give it `lr=1e-2` to keep that rate.
 
     Raises
     ------

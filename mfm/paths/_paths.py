@@ -128,7 +128,7 @@ def find_paths(
     ]
 
 # %% ../../nbs/paths/04_paths.ipynb #fecf98
-DYING = 0.5  # a survival below this keeps a cell in its place
+DYING = 0.5  # a survival below this, which is a growth below 0.025, keeps a cell in its place
 
 
 def mass(plan: Plan, share: float) -> Array:
