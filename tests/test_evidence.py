@@ -12,7 +12,7 @@ from scipy import sparse
 
 import mfm
 from mfm.cli import main
-from mfm.data._evidence import velocities
+from mfm.data._velocities import velocities
 
 
 def quick():

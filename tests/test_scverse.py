@@ -1,4 +1,4 @@
-"""CellRank and scVelo accept an export. Needs the scverse extra: `make test-scverse`."""
+"""CellRank and scVelo accept an export, and we read scVelo's files. Run by `make test-scverse`."""
 
 import anndata
 import cellrank as cr
@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 
 import mfm
 from mfm.analysis.export import couplings
+from mfm.data._velocities import velocities
 from mfm.experiments._simulations import branching
 
 plt.switch_backend("agg")
@@ -67,3 +68,51 @@ def test_scvelo_draws_streams_that_run_upwards(adata):
     steps = np.concatenate([np.diff(line, axis=0) for line in streams.get_segments()])
     plt.close(ax.figure)
     assert len(steps) > 100 and np.mean(steps[:, 1] >= 0) > 0.9
+
+
+def simulated_counts():
+    """Spliced and unspliced counts, in which every third gene's two counts are unrelated."""
+    rng = np.random.default_rng(0)
+    phase = rng.uniform(0, 2 * np.pi, (200, 1)) + np.arange(60)
+    level = np.geomspace(2, 100, 60)
+    spliced = rng.poisson(level * (1.1 + np.sin(phase)))
+    unspliced = rng.poisson(level * (1.1 + np.sin(phase + 0.5) * (np.arange(60) % 3 > 0)))
+    layers = {"spliced": spliced.astype(float), "unspliced": unspliced.astype(float)}
+    return anndata.AnnData(spliced.astype(np.float32), layers=layers)
+
+
+PANCREAS = mfm.datasets.folder() / "instruments" / "pancreas_50obs.h5ad"
+RAW_COUNTS = {"simulated": simulated_counts}
+if PANCREAS.exists():  # scVelo's own sample
+    RAW_COUNTS["pancreas"] = lambda: anndata.read_h5ad(PANCREAS)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("source", RAW_COUNTS)
+@pytest.mark.parametrize("steps", ["", "log", "log scale"])
+def test_a_file_that_scvelo_wrote_gives_steps_of_its_embedding(tmp_path, source, steps):
+    cells = RAW_COUNTS[source]()
+    cells.obs["day"] = np.arange(len(cells)) % 2
+    scv.pp.filter_and_normalize(cells, min_shared_counts=20)
+    if "log" in steps:
+        sc.pp.log1p(cells)
+    if "scale" in steps:
+        sc.pp.scale(cells)
+    sc.pp.pca(cells, n_comps=10)
+    sc.pp.neighbors(cells, n_neighbors=10)
+    scv.pp.moments(cells, n_pcs=None, n_neighbors=None)
+    scv.tl.velocity(cells)
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    fitted = cells.var["velocity_genes"].to_numpy()
+    assert 0 < fitted.mean() < 1
+
+    def embedded(counts):
+        expression = np.log1p(counts) if "log" in steps else counts
+        return expression / np.asarray(cells.var.get("std", 1)) @ cells.varm["PCs"]
+
+    counts = cells.layers["Ms"].astype(float)
+    expected = (
+        embedded(counts + 1e-6 * cells.layers["velocity"] * fitted) - embedded(counts)
+    ) / 1e-6
+    found = velocities(mfm.read(tmp_path / "cells.h5ad", "day"), "velocity")
+    assert np.linalg.norm(found - expected) < 0.03 * np.linalg.norm(expected)

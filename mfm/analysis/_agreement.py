@@ -19,7 +19,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from .cells import Floats, at_most, folded, groups_of, rows_at
-from ..data._evidence import clone_codes, velocities
+from ..data._clones import clone_codes
+from ..data._velocities import velocities
 from ..flow._flow import Flow
 from ..flow.model import MetricFlow, state_of
 
@@ -192,7 +193,7 @@ def score_clones(
     0    0.0  1.0      20  1.0
     """
     state = state_of(model)
-    codes = clone_codes(state.data, clones)
+    codes = clone_codes(state.data, clones, state.design.replicates)
     labels = None if groups is None else folded(groups_of(state.data, groups))
     rows = {}
     for name, flow in state.flows.items():

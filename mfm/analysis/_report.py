@@ -46,8 +46,8 @@ from .cells import FEW, at_most, called, folded, groups_of, snapshot_time
 from .evaluation import leave_one_out, summarise, verdict
 from .fates import descendants, fate_probabilities
 from .trends import Decoded, Source, expression_of, fate_genes, gene_trends
+from ..data._clones import clone_codes
 from ..data._design import named, reference_of
-from ..data._evidence import clone_codes
 from ..data._expression import Expression
 from ..data.formats._anndata import load
 from ..data.formats._stores import opened

@@ -121,7 +121,11 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     add("--conserve-mass", action="store_true", help="learn no growth: nothing divides or dies")
     add("--growth", metavar="COLUMN", help="each cell's growth factor per unit time (1: none)")
     add("--velocity", metavar="NAME", help="a key of obsm, such as velocity_pca, or scVelo's layer")
-    add("--clones", metavar="COLUMN", help="each cell's barcode or track, blank if it has none")
+    add(
+        "--clones",
+        metavar="COLUMN",
+        help="each cell's barcode or track, blank if it has none; or a key of obsm (X_clone)",
+    )
     add(
         "--metric",
         choices=["auto", "euclidean", "land", "rbf"],

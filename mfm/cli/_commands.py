@@ -31,7 +31,7 @@ from ..data._design import named, split
 from ..data._matrices import check_paths
 from ..data._samples import read_samples, samples_of
 from ..data._sources import read_one
-from ..data._times import printable, show
+from ..data._times import fold, printable, show
 from ..data._writing import write_h5ad
 from ..data.formats import Options, format_of
 from ..data.formats._stores import load_cells
@@ -174,8 +174,10 @@ def fit(args: Namespace) -> None:
 
 
 def _per_cell(args: Namespace, data: Snapshots) -> dict[str, Any]:
-    columns = {key: _column(data, getattr(args, key)) for key in ("growth", "condition", "clones")}
-    return columns | {"velocity": args.velocity}
+    columns = {key: _column(data, getattr(args, key)) for key in ("growth", "condition")}
+    is_column = fold(args.clones) in map(fold, data.obs.columns)  # or else a key of obsm
+    clones = _column(data, args.clones) if args.clones and is_column else args.clones
+    return columns | {"velocity": args.velocity, "clones": clones}
 
 
 def report(args: Namespace) -> None:

@@ -60,7 +60,9 @@ def _nuclei(model: MetricFlow, rng: np.random.Generator) -> Scores:
     kept = ((data.obs["embryo"] + data.t // _INTERVAL) % 2 == 0).to_numpy()
     velocity = data.obs[["vx", "vy", "vz"]].to_numpy()[kept]
     for name, given in _variants(velocity, rng).items():
-        skills[f"velocity, {name}"] = skill(model.fit(data.take(kept), velocity=given), data, kept)
+        model.fit(data.take(kept), velocity=given)
+        skills[f"velocity, {name}"] = skill(model, data, kept)
+        skills[f"every nucleus, {name}"] = skill(model, data, np.ones(len(data), bool))
     clone = data.obs.groupby(["embryo", "founder"]).ngroup().to_numpy()
     hidden = _half_of_clones(clone, rng)
     for name, given in _variants(np.where(hidden, -1, clone), rng).items():

@@ -17,7 +17,8 @@ import torch
 from torch import Generator, Tensor
 
 from ..data.snapshots import Snapshots
-from ._planning import TrailRule, find_guidance, find_plans
+from ._guidance import find_guidance
+from ._planning import TrailRule, find_plans
 from ._task import MOST_CELLS, Frame, Task, cells_of, masses
 from ..method import couplings
 from ..paths._geodesics import Ends
@@ -153,8 +154,10 @@ def _couple_by_plan(task: Task) -> Coupled:
     choices: dict[str, Any] = dict(guidance.choices)
     if task.evidence.clones is not None:
         choices["clone weights"] = [round(plan.clone_share, 2) for plan in plans]
+        choices["clones mixed"] = [round(plan.mixed_share, 2) for plan in plans]
+    tangents = [Tangents(*motion, guidance.weight) for motion in guidance.motions]
     transport = Transport(plans, rule)
-    return Coupled(training, validation, choices, transport, trails, guidance.tangents)
+    return Coupled(training, validation, choices, transport, trails, tangents)
 
 # %% ../../nbs/flow/04_coupling.ipynb #c13
 def peers_of(

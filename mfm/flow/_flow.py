@@ -26,7 +26,8 @@ from . import _population
 from ._diagnostics import diagnose
 from ._field import MOST_STEPS, clock, enough_steps, move, stretches
 from ._fitting import Fitted
-from ._planning import find_guidance, find_plans
+from ._guidance import find_guidance
+from ._planning import find_plans
 from ._population import FromField
 from ._task import Evidence, Task, single_precision
 from .recipes import Recipe

@@ -21,12 +21,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import as_points, check_choice, check_count, warn
 from ..data._alignment import per_cell
+from ..data._clones import clone_codes
 from ..data._design import design_of, named, split
-from ..data._evidence import clone_codes, velocities
 from ..data._times import printable
+from ..data._velocities import velocities
 from ..data.snapshots import Snapshots
 from . import _fitting, _saving
-from ._diagnostics import warn_of_implausible_growth
+from ._diagnostics import warn_of_implausible_growth, warn_of_untested_unit
 from ._flow import Flow, State, part_of
 from ._planning import hours_of
 from ._task import Evidence, Task, resample_by_growth
@@ -63,12 +64,15 @@ def growth_factors(growth: ArrayLike | str, data: Snapshots) -> NDArray[Any]:
 
 
 def evidence_of(
-    data: Snapshots, velocity: ArrayLike | str | None, clones: ArrayLike | str | None
+    data: Snapshots,
+    velocity: ArrayLike | str | None,
+    clones: ArrayLike | str | None,
+    replicates: pd.Categorical | None = None,
 ) -> Evidence:
     """The velocities and clones that `fit` was given, as an array of each."""
     return Evidence(
         None if velocity is None else velocities(data, velocity),
-        None if clones is None else clone_codes(data, clones),
+        None if clones is None else clone_codes(data, clones, replicates),
     )
 
 
@@ -230,19 +234,23 @@ class MetricFlow:
             a flow of its own, in shared coordinates. Cells of the first snapshot whose label is
             missing, or occurs at no later time, are the start of every condition.
         replicates : array of shape (n,) or str, optional
-            The animal or dish of each cell. It does not change the flow: `mfm.confidence` and
-            `mfm.report` use it to measure the scatter between replicates.
+            The animal or dish of each cell. `mfm.confidence` and `mfm.report` use it to measure
+            the scatter between replicates. It does not change the flow, except that a clone's
+            name counts only within its replicate if the replicates are followed through time.
         growth : array of shape (n,) or str, optional
             Each cell's expected number of descendants after one unit of your time, such as 2 for
             one doubling. Only the ratios between cells matter. The plan departs from them by no
             more than the error of counting cells. By default growth is learned.
         velocity : array of shape (n, d) or str, optional
-            Measured velocities in the coordinates of the data, with rows of NaN where there is
-            none. A name is that of an `obsm` entry or a layer of the file that was read. They
-            count as far as the snapshots bear them out. Needs the plan.
+            Measured velocities in the coordinates of the data, for one unit of your time, with
+            rows of NaN where there is none. A name is that of an `obsm` entry or of a layer, such
+            as scVelo's, of the file that was read. They are rescaled if the snapshots show that
+            their unit is another, and set aside in any lineage where the snapshots contradict
+            them. Needs the plan.
         clones : array of shape (n,) or str, optional
             A barcode or track that a cell shares with its relatives, blank or NaN if it has none.
-            Needs the plan.
+            A matrix of cells by clones will do too, or its key in `obsm`, such as CoSpar's
+            "X_clone". Needs the plan.
         manifold : array of shape (m, d), optional
             Points of the surface that paths are to keep to, if you know it. The metric is built
             on them. With the default metric, every path is then a geodesic along them.
@@ -282,11 +290,11 @@ class MetricFlow:
             )
         rates = None if growth is None else growth_factors(growth, data)
         points = None if manifold is None else as_points(manifold, "manifold", data.x.shape[1])
-        evidence = evidence_of(data, velocity, clones)
-        _check_inputs(self.recipe, evidence, points)
         warn_of_implausible_growth(rates, data)
         arms = {None: None} if condition is None else split(data, condition)
         design = design_of(data, arms, replicates)
+        evidence = evidence_of(data, velocity, clones, design.replicates)
+        _check_inputs(self.recipe, evidence, points)
         if self.progress and not (condition is None and replicates is None):
             print(design, file=sys.stderr)
 
@@ -310,6 +318,8 @@ class MetricFlow:
         flows = {name: learn(rows) for name, rows in design.arms.items()}
         for name, flow in flows.items():
             flow.diagnose(flow.plans() if self.recipe.planned else [], name)
+            if isinstance(velocity, str):
+                warn_of_untested_unit(velocity, flow.fitted.choices)
         self._state = State(data, rates, flows, design, evidence)
         return self
 
@@ -347,7 +357,12 @@ class MetricFlow:
           interval. Below 1, the metric sees no gap to go round.
         - "velocity scale", "velocity weight": the factor on the given velocities, and how far
           they were trusted, from 0 to 1.
+        - "velocity scale tested": False if the snapshots could not judge that factor.
+        - "velocities set aside", "velocities set aside in": the share of the cells whose
+          velocities contradict the snapshots, and which cells those are.
         - "clone weights": the share of each interval's plan that comes from clones.
+        - "clones mixed": for each interval whose clones were used, the share of the pairs of
+          sisters within one snapshot that are of two types.
         """
         flows = state_of(self).flows
         if None in flows:

@@ -24,6 +24,13 @@ from ..plan._plan import EXTINCT, Plan
 from ..plan._velocities import Velocities
 
 # %% ../../nbs/paths/04_paths.ipynb #5140df71
+def _velocity_or_chord(field: Velocities, x: Tensor, chord: Tensor) -> Tensor:
+    if not len(field.points):
+        return chord
+    velocity = field(x)
+    return torch.where(velocity.any(1, keepdim=True), velocity, chord)
+
+
 class Tangents(NamedTuple):
     """The velocities, per interval, with which paths leave and arrive."""
 
@@ -32,10 +39,10 @@ class Tangents(NamedTuple):
     weight: float  # from 0 to 1: how far they are trusted
 
     def hermite_bends(self, x0: Tensor, x1: Tensor) -> Tensor:
-        """The bends (n, TERMS, d). A snapshot without velocities takes the straight line's."""
+        """The bends (n, TERMS, d) of Hermite's cubics between these pairs."""
         chord = x1 - x0
-        v0 = self.leaving(x0) if len(self.leaving.points) else chord
-        v1 = self.arriving(x1) if len(self.arriving.points) else chord
+        v0 = _velocity_or_chord(self.leaving, x0, chord)
+        v1 = _velocity_or_chord(self.arriving, x1, chord)
         bends = x0.new_zeros(len(x0), TERMS, x0.shape[1])
         bends[:, 0] = (v0 - v1) / 4
         bends[:, 1] = (2 * chord - v0 - v1) / 4

@@ -104,7 +104,7 @@ def find_plan(
     prior: GrowthPrior,
     *,
     trail: MetricGraph | None = None,
-    diffusion_factor: float = 1.0,
+    diffusion_factor: float | Tensor = 1.0,
     without: Sequence[str] = (),
 ) -> Plan:
     """Find who goes where between two snapshots, and who grows.
@@ -119,7 +119,7 @@ def find_plan(
         What the user knows of growth. `GrowthPrior()` leaves it to the data.
     trail : MetricGraph, optional
         The graph of a trail that the cells follow. Nothing drifts on a trail.
-    diffusion_factor : float
+    diffusion_factor : float or tensor of shape (m0,)
         Multiplies ε. Above 1 the plan is more blurred, and below 1 sharper.
     without : sequence of str
         Ingredients to leave out, for ablation. "drift" and "graph" act here.
@@ -138,7 +138,8 @@ def find_plan(
     weights = cell_weights(earlier, prior)
     a = np.bincount(earlier.landmark, weights) / weights.sum()
     bounds = growth_bounds(earlier, diffusion, interval.hours, prior)
-    growth_model = GrowthModel(earlier.kernel, earlier.nearest_inlier, a, bounds)
+    alike = earlier.kernel if prior.neighbourhoods is None else prior.neighbourhoods
+    growth_model = GrowthModel(alike, earlier.nearest_inlier, a, bounds)
 
     # Assumption 5: every later cell has an ancestor.
     b = np.bincount(later.landmark) / len(later.landmark)

@@ -35,6 +35,7 @@ class GrowthPrior(NamedTuple):
 
     descendants: Array | None = None  # (n0,) of each earlier cell, up to a common factor
     exact: bool = False  # allow no growth beyond that, which conserves mass
+    neighbourhoods: sparse.csr_matrix | None = None  # in which cells grow alike; by default S
 
     @property
     def is_free(self) -> bool:

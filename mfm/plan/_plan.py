@@ -40,6 +40,7 @@ class Plan:
     # None on a trail, where that distance means nothing
     orphan_share: float = 0.0  # of the later cells: those that no earlier cell is near
     clone_share: float = 0.0  # of the transitions: those that come from clones, if any were given
+    mixed_share: float = 0.0  # of the pairs of sisters within a snapshot: those of two types
 
     @property
     def survival(self) -> Array:
