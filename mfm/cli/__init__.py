@@ -109,8 +109,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="of a workbook")
     add("--features", nargs="+", metavar="NAME", help="the columns or genes to use")
     add("--dims", type=int, metavar="N", help="dimensions to keep (default: all; 30 for a new PCA)")
-    add("--encoding", metavar="NAME", help="of a table, such as cp1250 (default: detected)")
-    add("--decimal", metavar="MARK", help="of a table, '.' or ',' (default: detected)")
+    add("--encoding", metavar="NAME", help="of a table or sheet, as cp1250 (default: detected)")
+    add("--decimal", metavar="MARK", help="of a table or sheet, '.' or ',' (default: detected)")
 
 
 def _add_settings(parser: argparse.ArgumentParser) -> None:

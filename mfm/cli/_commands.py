@@ -57,7 +57,10 @@ def _origin(path: str | Path) -> str:
 
 def _files(args: Namespace) -> list[str | Path]:
     """The files to be read, a sample sheet's included."""
-    return [args.samples, *samples_of(args.samples)[1]] if args.samples else list(args.files)
+    if not args.samples:
+        return list(args.files)
+    _, paths = samples_of(args.samples, args.encoding)
+    return [args.samples, *paths]
 
 
 def _read(args: Namespace) -> Snapshots:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from ._alignment import find, find_time
 from ._times import MISSING, by_position, fold, listing
+from .formats import Cytometer
 from .formats._tables import is_number, number
 from .snapshots import Loadings
 
@@ -39,7 +40,7 @@ class Part:
     layers: Sequence[str] = ()  # others that could have been read
     totals: Any = None  # each cell's counts, if x is to be normalised
     sources: list[tuple[Any, object]] = field(default_factory=list)  # of the expression, stamped
-    detectors: Sequence[dict[str, float]] = ()  # each FCS file's usual cofactors, by folded name
+    cytometers: Sequence[Cytometer | None] = ()  # of each source, with cofactors by folded name
     aliases: dict[str, str] = field(default_factory=dict)  # other names of the coordinates
     reading: dict[str, Any] = field(default_factory=dict)  # what was chosen in them
 

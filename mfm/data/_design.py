@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from ._alignment import annotation
+from ._alignment import annotation, warn_of_spellings
 from ._times import fold, listing, printable, show
 from .snapshots import Snapshots
 
@@ -78,6 +78,7 @@ def labels_of(data: Snapshots, given: Any, name: str) -> pd.Categorical:
     if np.ndim(values) != 1:
         raise ValueError(f"{name} must be the name of an annotation, or a label for each cell.")
     labels = pd.Categorical(values).remove_unused_categories()
+    warn_of_spellings(labels.categories, given if isinstance(given, str) else name)
     return labels.remove_categories([c for c in labels.categories if not str(c).strip()])
 
 

@@ -6,48 +6,109 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['samples_of', 'read_samples']
+__all__ = ['SampleSheet', 'samples_of', 'read_samples']
 
 # %% ../../nbs/data/14_samples.ipynb #540a549c
 import os
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ._alignment import find, find_time
+from ._alignment import find, find_time, is_time, warn_of_spellings
 from ._sources import file_name
 from ._times import fold, listing, printable
-from .formats import Options, format_of, is_path
-from .formats._excel import sheet_contents, sheets
-from .formats._tables import read_table
-from .readers import read
+from .formats import format_of, is_path
+from .formats._excel import sheets, warn_of_formulas
+from .formats._tables import options_needed, read_table, typed_column
+from .readers import keeping_warnings, read
 from .snapshots import Snapshots
 
 # %% ../../nbs/data/14_samples.ipynb #546154e4
-def _sheet_table(sheet: str | os.PathLike[str] | pd.DataFrame) -> pd.DataFrame:
-    """The sample sheet as it was saved."""
-    if isinstance(sheet, pd.DataFrame):
-        return sheet.reset_index(drop=not any(sheet.index.names))
-    kind = format_of(sheet).name if is_path(sheet) else None
-    if kind not in ("table", "excel"):
+SampleSheet: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Begin each error and warning with the name of the sheet."""
+    title = f"The sample sheet {printable(path.name)}"
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+    except ValueError as error:
+        raise ValueError(f"{title}: {error}") from None
+    for each in caught:
+        warnings.warn(f"{title}: {each.message}", each.category, stacklevel=3)
+
+
+def _saved(sheet: SampleSheet) -> Path | bytes:
+    """The path of a sheet that is a text file, or the text of one in a workbook."""
+    if not is_path(sheet) or (kind := format_of(sheet).name) not in ("table", "excel"):
         raise ValueError("A sample sheet is a CSV, TSV or .xlsx file, or a DataFrame.")
     path = Path(sheet).expanduser()
     if kind == "table":
-        return read_table(path, "file").frame
-    worksheets = list(sheets(path, None).values())
-    with_files = [each for each in worksheets if b"file" in each.text.lower().split()]
-    if len(with_files) > 1:
-        raise ValueError("Several sheets of the workbook have a column 'file': keep one.")
-    return sheet_contents((with_files or worksheets)[0], "file", Options()).table
+        return path
+    with _naming(path):
+        worksheets = list(sheets(path, None).values())
+        with_files = [each for each in worksheets if b"file" in each.text.lower().split()]
+        if len(with_files) > 1:
+            raise ValueError("Several sheets of the workbook have a column 'file': keep one.")
+        worksheet = (with_files or worksheets)[0]
+        warn_of_formulas(worksheet)
+    return worksheet.text
 
 
 def _blank(column: pd.Series) -> pd.Series:
     return column.isna() | (column.astype(str).str.strip() == "")
 
+# %% ../../nbs/data/14_samples.ipynb #1d2524f4
+def _for_sheet(sheet: SampleSheet, options: dict[str, Any]) -> dict[str, str]:
+    """The `encoding` and `decimal` among the options, where the sheet needs them."""
+    given = {key: options[key] for key in ("encoding", "decimal") if options.get(key)}
+    if not given or isinstance(sheet, pd.DataFrame):
+        return {}
+    saved = _saved(sheet)
+    with _naming(Path(sheet)):
+        return {key: given[key] for key in options_needed(saved) if key in given}
+
+
+def _for_files(paths: list[Path], options: dict[str, Any], taken: set[str]) -> dict[str, Any]:
+    """The options, less those that the sheet has `taken` and no file needs."""
+    for path in paths:
+        if taken and format_of(path).name == "table":
+            taken = taken - options_needed(path)
+    return {key: value for key, value in options.items() if key not in taken}
+
+# %% ../../nbs/data/14_samples.ipynb #15005d32
+def _is_written_as_numbers(cells: list[str], decimal: str) -> bool:
+    """Whether these cells, which could be read as numbers, would lose nothing by it."""
+    numerals = [cell.replace(decimal, ".") for cell in cells if re.search(r"\d", cell)]
+    if any(re.fullmatch(r"0\d.*|\d+[eE]\d+", cell) for cell in numerals):
+        return False
+    fractions = [cell.partition(".")[2] for cell in numerals if "." in cell]
+    padded = any(re.fullmatch(r"\d+0", fraction) for fraction in fractions)
+    return not padded or len(set(map(len, fractions))) == 1
+
+
+def _typed(column: pd.Series, decimal: str, holds_times: bool) -> pd.Series:
+    """A column of a saved sheet as numbers, or as text in which a blank is missing."""
+    cells = column.tolist()
+    values = typed_column(cells, decimal)
+    if (
+        holds_times and values.dtype.kind == "O"
+    ):  # names such as 1.10 may have outvoted the true mark
+        values = typed_column(cells, "," if decimal == "." else ".")
+    if holds_times or _is_written_as_numbers(cells, decimal):
+        return pd.Series(values)
+    return column.mask(_blank(column))
+
 # %% ../../nbs/data/14_samples.ipynb #d950217a
 _PEEK = 2**20  # bytes; a longer file is more than a header
+_GARBLED = " If the names are garbled, give the sheet's code page (encoding=, --encoding)."
 
 
 def _is_empty(path: Path) -> bool:
@@ -74,17 +135,34 @@ def _check_files(names: pd.Series, paths: list[Path]) -> None:
         for fault, has_it in faults.items()
         if has_it.any()
     ]
+    garbled = not all(name.isascii() for name in names[faults["not found"]])
     if complaints:
         raise ValueError(
             f"Files of the sample sheet are {'; '.join(complaints)}. Correct or remove their rows. "
-            "Paths are relative to the sheet."
+            "Paths are relative to the sheet." + (_GARBLED if garbled else "")
         )
 
 
-def samples_of(sheet: str | os.PathLike[str] | pd.DataFrame) -> tuple[pd.DataFrame, list[Path]]:
-    """The sheet's rows, and their files, checked."""
-    rows = _sheet_table(sheet).dropna(how="all").rename(columns=lambda name: str(name).strip())
-    rows = rows.loc[:, rows.columns != ""].reset_index(drop=True)
+def _rows(sheet: SampleSheet, time: str | None, settings: dict[str, str]) -> pd.DataFrame:
+    """The sheet's named columns. `settings` may hold its encoding and its decimal mark."""
+    if isinstance(sheet, pd.DataFrame):
+        rows = sheet.reset_index(drop=not any(sheet.index.names))
+    else:
+        saved = _saved(sheet)
+        with _naming(Path(sheet)):
+            encoding = settings.get("encoding")
+            table = read_table(saved, "file", encoding, settings.get("decimal"), as_text=True)
+        rows = table.frame
+        for j, (name, column) in enumerate(rows.items()):
+            if fold(name) != "file":
+                holds_times = is_time(name) if time is None else fold(name) == fold(time)
+                rows.isetitem(j, _typed(column, table.decimal, holds_times))
+    rows = rows.dropna(how="all").rename(columns=lambda name: str(name).strip())
+    return rows.loc[:, rows.columns != ""].reset_index(drop=True)
+
+
+def _paths(sheet: SampleSheet, rows: pd.DataFrame) -> list[Path]:
+    """The files of the sheet's rows, checked."""
     for name in ["file", *rows.columns]:
         find(name, list(rows.columns), "column")  # refuses a name that is absent or repeated
     names = rows.iloc[:, find("file", list(rows.columns), "column")]
@@ -94,7 +172,15 @@ def samples_of(sheet: str | os.PathLike[str] | pd.DataFrame) -> tuple[pd.DataFra
     folder = Path(sheet).expanduser().parent if is_path(sheet) else Path()
     paths = [folder / Path(name.replace("\\", os.sep)).expanduser() for name in names]
     _check_files(names, paths)
-    return rows, paths
+    return paths
+
+
+def samples_of(sheet: SampleSheet, encoding: str | None = None) -> tuple[pd.DataFrame, list[Path]]:
+    """The sheet's rows and their files, for a caller that needs only the files to be right."""
+    settings = _for_sheet(sheet, {"encoding": encoding}) | {"decimal": "."}
+    with warnings.catch_warnings(action="ignore"):  # `read_samples` gives them
+        rows = _rows(sheet, None, settings)
+    return rows, _paths(sheet, rows)
 
 # %% ../../nbs/data/14_samples.ipynb #b7b8b415
 def _annotate(data: Snapshots, rows: pd.DataFrame) -> None:
@@ -128,6 +214,7 @@ def _sheet_times(rows: pd.DataFrame, paths: list[Path], time: str | None) -> pd.
     return times
 
 # %% ../../nbs/data/14_samples.ipynb #3fa8dfa2
+@keeping_warnings
 def read_samples(
     samples: str | os.PathLike[str] | pd.DataFrame, time: str | None = None, **options: Any
 ) -> Snapshots:
@@ -146,14 +233,16 @@ def read_samples(
         The name of the column with the times. It is looked for in the sheet, and failing that in
         every file. By default it is the sheet's one column called t, time, timepoint or day.
     **options
-        The keyword arguments of `read`, such as `normalize=True`. They apply to the files, and
-        not to the sheet.
+        The keyword arguments of `read`, such as `normalize=True`. They apply to the files.
+        `encoding` and `decimal` apply to the sheet too, if it does not show its own; the files
+        then get them only if one of them does not either.
 
     Returns
     -------
     Snapshots
         The cells of all the files, in the sheet's order. Each column of the sheet is a column of
         `obs`, ready for `condition=` and `replicates=` in a fit. A blank entry is NaN there.
+        Names that numbers would merge or misspell, such as 1.1 beside 1.10, stay text.
 
     Raises
     ------
@@ -164,8 +253,9 @@ def read_samples(
     Warns
     -----
     UserWarning
-        If the files have an annotation that the sheet has too, with other values. The sheet's
-        keeps the name, and the files' becomes "NAME (in file)". Also wherever `read` does.
+        If labels in a column differ only in letter case or spaces. If the files have an
+        annotation that the sheet has too, with other values: the sheet's keeps the name, and the
+        files' becomes "NAME (in file)". Also wherever `read` does.
 
     See Also
     --------
@@ -184,11 +274,17 @@ def read_samples(
     2  b.csv    2    m2
     3  b.csv    2    m2
     """
-    rows, paths = samples_of(samples)
     if not isinstance(time, str | None):
         raise ValueError("time is the name of a column of the sample sheet.")
+    settings = _for_sheet(samples, options)
+    rows = _rows(samples, time, settings)
+    paths = _paths(samples, rows)
     in_sheet = time is None or fold(time) in map(fold, rows.columns)
-    data = read(paths, _sheet_times(rows, paths, time) if in_sheet else time, **options)
+    times = _sheet_times(rows, paths, time) if in_sheet else time
+    for name, column in rows.items():
+        if fold(name) != "file" and name != getattr(times, "name", None):
+            warn_of_spellings(column, str(name))
+    data = read(paths, times, **_for_files(paths, options, taken=set(settings)))
     _annotate(data, rows)
     data.reading = {**data.reading, "samples": file_name(samples), "timed by sheet": in_sheet}
     return data

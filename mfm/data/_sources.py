@@ -32,10 +32,10 @@ from ._embeddings import from_store
 from ._layouts import TRANSPOSE, check_rows, transposed, warn_if_long
 from ._matrices import DenseOrSparse, check_size
 from ._times import by_position, fold, listing, printable
-from .formats import Contents, Format, Options, format_of, is_path
-from .formats._channels import TRANSFORMED
+from .formats import Contents, Cytometer, Format, Options, format_of, is_path
 from .formats._numpy import read_array
 from .formats._stores import stamp
+from .snapshots import ANNOTATED_CHANNELS
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -68,20 +68,23 @@ def by_time(sources: Mapping[Any, Any]) -> list[tuple[Any, Source]]:
 # %% ../../nbs/data/10_sources.ipynb #909e680b
 def _from_markers(contents: Contents, time: object, options: Options) -> Part:
     markers = contents.markers or {}
-    features = [name for name in markers if fold(name) != fold(time)]
-    if options.features is not None:
-        features = [
-            name if name in contents.table else contents.aliases.get(name, name)
-            for name in options.features
-        ]
-    part = from_frame(contents.table, time, features)
-    usual = float(np.median(list(markers.values()) or [150]))
-    transformed = np.abs(part.x).max(initial=0) <= TRANSFORMED
-    part.detectors = [
-        {fold(n): markers.get(n, usual) * (not transformed) for n in part.names or []}
-    ]
-    part.note += f"\nThese channels are annotations: {listing(part.obs.columns, 60)}."
-    return replace(part, aliases=contents.aliases)
+    asked = options.channels if options.features is None else options.features
+    if asked is None:
+        columns = [name for name in markers if fold(name) != fold(time)]
+    else:
+        columns = [n if n in contents.table else contents.aliases.get(n, n) for n in asked]
+    part = from_frame(contents.table, time, columns)
+    part.note += f"\n{ANNOTATED_CHANNELS} {listing(part.obs.columns, 60)}."
+
+    found = part.names or []
+    names = list(options.channels or found)
+    cytometer = contents.cytometer or Cytometer("", len(part.obs), markers, surely_linear=False)
+    cofactors = {
+        fold(name): cytometer.cofactors.get(column, np.nan)
+        for name, column in zip(names, found, strict=True)
+    }
+    cytometers = [cytometer._replace(cofactors=cofactors)]
+    return replace(part, names=names, aliases=contents.aliases, cytometers=cytometers)
 
 
 def _from_table(contents: Contents, time: object, options: Options) -> Part:
@@ -188,7 +191,7 @@ def join(parts: list[Part]) -> Part:
         loadings=None,
         totals=totals,
         sources=sources,
-        detectors=[each for part in parts for each in part.detectors or [{}]],
+        cytometers=[each for part in parts for each in part.cytometers or [None]],
         note=_joined_note(parts),
         reading={key: value for part in parts[::-1] for key, value in part.reading.items()},
     )

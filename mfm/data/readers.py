@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['read']
+__all__ = ['keeping_warnings', 'read']
 
 # %% ../../nbs/data/13_readers.ipynb #f40d6d
 import warnings
@@ -28,7 +28,14 @@ from ._columns import Part
 from ._file_names import file_labels
 from ._sources import Source, by_time, file_name, is_several, join, read_one
 from ._times import check_sentinels, fold, is_clock, parse_times, printable
-from ._transforms import normalized, reduced, with_cofactors
+from mfm.data._transforms import (
+    is_transformed,
+    may_be_transformed,
+    normalized,
+    reduced,
+    with_cofactors,
+    without_flags,
+)
 from mfm.data._warnings import (
     centred_apart,
     warn_about_coordinates,
@@ -37,7 +44,7 @@ from mfm.data._warnings import (
 )
 from .formats import Options, format_of, is_path
 from .formats._stores import Origin
-from .snapshots import Snapshots
+from .snapshots import COMPENSATED_HERE, Snapshots
 
 # %% ../../nbs/data/13_readers.ipynb #376772
 def _source_names(sources: Sequence[Source]) -> list[str]:
@@ -61,7 +68,7 @@ def _annotate_source(joined: Part, parts: list[Part], sources: Sequence[Source])
 # %% ../../nbs/data/13_readers.ipynb #69c84072
 def _check_one_time(part: Part, source: Source) -> None:
     """Refuse a source that has a column of differing times."""
-    if part.detectors:  # an FCS file, whose Time is always a clock
+    if part.cytometers:  # an FCS file, whose Time is always a clock
         return
     for name in filter(is_time, part.obs):
         column = part.obs[name]
@@ -93,7 +100,10 @@ def _read_several(sources: list[Any], time: Any, options: Options) -> Part:
         raise ValueError(f"There are {len(sources)} sources but {len(time)} times: give one each.")
 
     column = time if by_column else False
-    parts = [read_one(s, column, options, f"source {k}") for k, s in enumerate(sources, 1)]
+    parts = [read_one(sources[0], column, options, "source 1")]
+    if parts[0].cytometers and options.features is not None:  # whatever their labels in the others
+        options = options._replace(channels=parts[0].names)
+    parts += [read_one(s, column, options, f"source {k}") for k, s in enumerate(sources[1:], 2)]
     if by_source:
         for k, part in enumerate(parts):
             if by_file_name:
@@ -122,16 +132,17 @@ def _gather(source: Any, time: Any, options: Options) -> Part:
 _P = ParamSpec("_P")
 
 
-def _keeping_warnings(reader: Callable[_P, Snapshots]) -> Callable[_P, Snapshots]:
+def keeping_warnings(reader: Callable[_P, Snapshots]) -> Callable[_P, Snapshots]:
     """Keep what a reader warned of with its result, so that a report can repeat it."""
 
     @wraps(reader)
     def read(*args: _P.args, **kwargs: _P.kwargs) -> Snapshots:
         with warnings.catch_warnings(record=True, action="always") as caught:
             data = reader(*args, **kwargs)
-        for each in caught:
+        distinct = {str(each.message): each for each in caught}  # every file may give the same
+        for each in distinct.values():
             warnings.warn(each.message, stacklevel=2)
-        if ours := [str(each.message) for each in caught if each.category is UserWarning]:
+        if ours := [text for text, each in distinct.items() if each.category is UserWarning]:
             data.reading = {**data.reading, "warnings": ours}
         return data
 
@@ -182,8 +193,26 @@ def _check_cofactor(cofactor: ArrayLike | Mapping[str, float], normalize: bool) 
     if any(values) and normalize:
         raise ValueError("Give either normalize, for counts, or cofactor, for intensities.")
 
+# %% ../../nbs/data/13_readers.ipynb #5d822679
+def _compensated_once(part: Part, source: object, time: object, options: Options) -> Part:
+    """The part, or the files as they stand if they turn out to be compensated already."""
+    lacks_spillover = part.reading.get("found compensated")
+    if not (lacks_spillover or (COMPENSATED_HERE in part.note and may_be_transformed(part))):
+        return part
+    as_stored = _gather(source, time, options._replace(compensate=False))
+    if is_transformed(as_stored):
+        return as_stored
+    if not lacks_spillover:
+        return part
+    warnings.warn(
+        "The values lack the spillover that their file describes, so they were taken as "
+        "compensated already. To compensate them, pass compensate=True (--compensate).",
+        stacklevel=3,
+    )
+    return as_stored
+
 # %% ../../nbs/data/13_readers.ipynb #d550ff
-@_keeping_warnings
+@keeping_warnings
 def read(
     source: Source | Sequence[Source] | Mapping[Any, Source | Sequence[Source]],
     time: str | Path | ArrayLike | Mapping[Any, Any] | None = None,
@@ -229,7 +258,7 @@ def read(
     features : sequence of str, optional
         The columns, channels or genes to use. By default a table gives its principal components
         (PC1, PC2, ...) if it has any, or else the numeric columns that are not annotations. An
-        FCS file gives its stained markers.
+        FCS file gives one channel for each stained detector.
     dims : int, optional
         Keep the first `dims` columns of an embedding in `obsm`, or reduce anything else to `dims`
         principal components. By default expression, which includes any sparse matrix, is reduced
@@ -247,7 +276,9 @@ def read(
         For intensities: replace each value x by arcsinh(x / cofactor), which is linear near zero
         and logarithmic beyond the cofactor. Give one for all coordinates, one for each, or
         `{channel: cofactor}`, in the unit of the values; 0 leaves them as they are. By default
-        one is chosen for each channel of an FCS file, and other sources are left alone.
+        the linear channels of FCS files share one, the size of their background; ion counts get
+        5, and a log amplifier its first step. Other sources are left alone. The result's
+        `reading["cofactor"]` holds the choice: pass it to read further files on the same scale.
     compensate : bool, optional
         Whether to remove each dye's spillover into other channels, by the matrix in an FCS file.
         By default that is done unless the values look compensated already.
@@ -341,14 +372,10 @@ def read(
         compensate=compensate,
     )
     part = _gather(source, time, options)
-    if part.reading.get("found compensated"):  # then so are the course's files that do not show it
-        options = options._replace(compensate=False)
-        part = _gather(source, time, options)
-        warnings.warn(
-            "The values lack the spillover that their file describes, so they were taken as "
-            "compensated already. To compensate them, pass compensate=True (--compensate).",
-            stacklevel=2,
-        )
+    if compensate is None and any(part.cytometers):
+        part = _compensated_once(part, source, time, options)
+    if features is None and any(part.cytometers):
+        part = without_flags(part)
 
     times = parse_times(part.time, time_map=time_map, bins=bins, place=part.place)
     if time_map is None:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Loadings', 'Snapshots']
+__all__ = ['ANNOTATED_CHANNELS', 'COMPENSATED_HERE', 'Loadings', 'Snapshots']
 
 # %% ../../nbs/data/05_snapshots.ipynb #c45217
 from collections.abc import Mapping, Sequence
@@ -126,6 +126,18 @@ def _aligned(
         return t, pd.DataFrame(index=pd.RangeIndex(n) if cells is None else cells)
     return t, obs.copy()
 
+# %% ../../nbs/data/05_snapshots.ipynb #1fc03190
+ANNOTATED_CHANNELS = "These channels are annotations:"  # in the note of any reading of FCS files
+COMPENSATED_HERE = "channels was compensated."  # there too, if a file's spillover was undone
+
+
+def _completed(reading: Mapping[str, Any], note: str, names: Sequence[str]) -> Mapping[str, Any]:
+    """A reading, with the channels and the compensation that one of FCS files must state."""
+    if "channels" in reading or ANNOTATED_CHANNELS not in note or not names:
+        return reading
+    compensation = {} if COMPENSATED_HERE in note else {"compensate": False}
+    return {**compensation, **reading, "channels": list(names)}
+
 # %% ../../nbs/data/05_snapshots.ipynb #4dd121
 class Snapshots:
     """Unpaired samples of a population at two or more times.
@@ -211,7 +223,6 @@ class Snapshots:
 
     __iter__ = None  # or Python would loop over data[0], data[1], ... as if they were rows
     origin: Origin | None = None
-    reading: Mapping[str, Any] = {}
 
     def __init__(
         self,
@@ -240,6 +251,17 @@ class Snapshots:
         self.labels = {k: named.get(k, show(k)) for k in self.times.tolist()} if named else None
         self.note = parsed.note if note is None else note
         self._freeze()
+
+    @property
+    def reading(self) -> Mapping[str, Any]:
+        """The choices that `mfm.read` made, and its warnings."""
+        reading: Mapping[str, Any] = self.__dict__.get("reading", {})  # where pickles have it
+        return reading
+
+    @reading.setter
+    def reading(self, reading: Mapping[str, Any]) -> None:
+        names = self.features if self.loadings is None else self.loadings.names
+        self.__dict__["reading"] = _completed(reading, self.note, names or ())
 
     def _freeze(self) -> None:
         for array in (self.x, self.t, self.times):

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Contents', 'Options', 'Format', 'is_path', 'format_of']
+__all__ = ['Cytometer', 'Contents', 'Options', 'Format', 'is_path', 'format_of']
 
 # %% ../../../nbs/data/formats/00_overview.ipynb #a44742ee
 import gzip
@@ -26,19 +26,29 @@ import pandas as pd
 from .._times import by_position, listing, printable
 
 # %% ../../../nbs/data/formats/00_overview.ipynb #0d2fd444
+class Cytometer(NamedTuple):
+    """What a cytometer's file says of the scale of its values."""
+
+    file: str
+    events: int
+    cofactors: dict[str, float]  # by channel, where the kind of detector settles one
+    surely_linear: bool  # whether it shows that its values were never transformed
+
+
 class Contents(NamedTuple):
     """What a file holds, or one sheet of it."""
 
     table: pd.DataFrame  # a row for each cell, with every named column
     matrix: Any = None  # bare coordinates, if the format has no others
     store: Any = None  # or else matrices to choose from, laid out as in AnnData and not yet loaded
-    markers: dict[str, float] | None = None  # or else a cytometer's stains, with usual cofactors
+    markers: dict[str, float] | None = None  # or else a cytometer's stains, with cofactors or NaN
     aliases: dict[str, str] = {}  # noqa: RUF012  (other names of the table's columns)
     time: Any = None  # for each cell, if it is stated outside the table
     place: Callable[[int], str] = by_position  # where a row is, for errors
     decimal: str = "."  # of numbers that are still text
     note: str = ""  # what the reader did
     reading: dict[str, Any] = {}  # noqa: RUF012  (what it takes to do the same again)
+    cytometer: Cytometer | None = None
 
 
 class Options(NamedTuple):
@@ -55,6 +65,9 @@ class Options(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     compensate: bool | None = None
+    channels: Sequence[str] | None = (
+        None  # a cytometer's coordinates, as named in an earlier reading
+    )
 
 
 class Format(NamedTuple):
