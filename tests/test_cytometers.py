@@ -1,5 +1,6 @@
 """FCS files: what is decoded, which channels are coordinates, and on what scale."""
 
+import warnings
 from pathlib import Path
 
 import flowio
@@ -137,7 +138,7 @@ def test_a_flag_of_an_unknown_name_is_an_annotation(course):
     files = [fcs(np.c_[day[:, :2], day[:, 2] > 0], "FL1 FL2 QC") for day in DAYS]
     data = course(*files)
     assert data.features == ("FL1", "FL2") and set(data.obs["QC"]) == {0, 1}
-    assert course(*files, features=["FL1", "QC"]).features == ("FL1", "QC")
+    assert course(*files, features=["QC"]).features == ("QC",)
 
 
 def test_channels_that_are_asked_for_need_no_label_in_every_file(course):
@@ -227,7 +228,6 @@ class TestRealFiles:
     folder = mfm.datasets.folder() / "instruments"
     __test__ = folder.is_dir()
 
-    @pytest.mark.filterwarnings("ignore:Each snapshot is centred")
     @pytest.mark.parametrize(
         ("name", "markers", "flowio_reads_it"),
         [
@@ -243,11 +243,11 @@ class TestRealFiles:
         ],
     )
     def test_markers_and_values(self, course, name, markers, flowio_reads_it):
-        data = course((self.folder / name).read_bytes(), cofactor=0)
+        with warnings.catch_warnings(action="ignore"):  # of raw values, the same at both times
+            data = course((self.folder / name).read_bytes(), cofactor=0)
         assert data.features == tuple(markers.split(","))
         if flowio_reads_it:
-            with pytest.MonkeyPatch.context() as patch:
-                patch.setattr("flowio.flowdata.warn", lambda message: None)
+            with warnings.catch_warnings(action="ignore"):
                 options = {"use_header_offsets": True, "ignore_offset_error": True}
                 other = flowio.FlowData(self.folder / name, **options)
             columns = other.as_array().T

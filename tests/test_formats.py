@@ -154,7 +154,7 @@ def test_layers_and_bioconductor():
 @pytest.mark.parametrize(
     ("channels", "markers", "cofactor"),
     [
-        (["FSC-A", "FITC-A", "PE-A", "Time"], ["", "CD4", "CD8", ""], 150),
+        (["FSC-A", "FITC-A", "PE-A", "Time"], ["", "CD4", "CD8", ""], 507),  # 4th lowest of 160
         (["Event_length", "Nd145Di", "Nd146Di", "Time"], ["", "CD4", "CD8", "Time"], 5),
     ],
 )

@@ -84,8 +84,10 @@ def test_amplifiers(course):
     first = fcs((steps + 2**12).astype(">u2"), nextdata=2512, **keys)  # with a flag in a spare bit
     data = course(first + fcs(steps, version="3.0"))
     linear = np.c_[10 ** (steps[:, 0] / 256), steps[:, 1] / 0.5]
-    np.testing.assert_allclose(data[0], np.arcsinh(linear / [1, 5]), rtol=1e-6)
-    assert "twice" in data.note and "1 for CD4, 5 for CD8" in data.note
+    np.testing.assert_allclose(
+        data[0], np.arcsinh(linear / [1, 52]), rtol=1e-6
+    )  # a fifth of 2 to 254
+    assert "twice" in data.note and "1 for CD4, 52 for CD8" in data.note
 
 
 def test_spillover_is_undone_once(course):
@@ -105,9 +107,9 @@ def test_cofactors_are_one_for_the_course_and_can_be_given(course, tmp_path):
     off, on = (RNG.normal([level, 9e4], 1500, (2000, 2)).astype("f4") for level in (0, 5e4))
     files = [fcs(x, p1r=2**22, p2r=2**22) for x in (off, on)]
     used = course(*files).reading["cofactor"]
-    assert used == pytest.approx({"CD4": 3000, "CD8": 2400}, rel=0.1)
+    assert used == pytest.approx(1.28 * 1500, rel=0.05)  # the lowest tenth of the unstained cells
     data = course(*files, cofactor={"PE-A": 500}, dims=2)
-    truth = np.arcsinh(np.r_[off, on] / [used["CD4"], 500])
+    truth = np.arcsinh(np.r_[off, on] / [used, 500])
     np.testing.assert_allclose(data.x, truth, rtol=1e-5)
     np.testing.assert_allclose(measured(data).columns("CD8")[1], truth[:, 1:], rtol=1e-5)
     with pytest.raises(ValueError, match="no channel 'CD3'"):

@@ -44,8 +44,8 @@ def _background(values: Values) -> float:
 # %% ../../nbs/data/11_transforms.ipynb #1ea8da0b
 _STRAY = 0.001  # the share of events that may be large, among values that count as small
 _BRIGHT = 0.99  # the quantile that stands for the stained cells
-_NOISE_ONLY = 2  # noise reaches less than this many times as far above zero as below
-_LOG_SPAN = 40  # the top of a logarithmic scale, about 8, over a background as low as 0.2
+_NOISE_ONLY = 2.5  # unstained cells reach less than this many times as far above zero as below
+_LOG_SPAN = 20  # the top of a logarithmic scale, about 8, over a background as low as 0.4
 
 
 def _are_small(values: Values) -> bool:
