@@ -77,7 +77,7 @@ _TECHNICAL = re.compile(
     r"|.*(pulse|event).?width|.*(file|sample).?(num\w*|id|name)|.*_dist|(opt.?)?(umap|t.?sne).*"
     r"|(sort|drop|tray|well|plate|index|roi|classifier|gate|cluster|flowsom|phenograph)(?![a-z]).*"
     r"|af\d?(-[ahw])?|autofluor.*|ratio.*|prism|saturated|trigger"
-    r"|(unused|spare|reserved)[ _-]?\d*|doublets?|.*[ _-]flags?|flags|ev([ _-].*)?|(.* )?volume.*"
+    r"|(unused|spare|reserved)[ _-]?\d*|doublets?|flags|ev([ _-](lin|log))?|(.* )?volume.*"
 )
 _TECHNICAL_KIND = re.compile("scatter|time|index|classif|volume")
 _SERVICE = re.compile(
@@ -108,9 +108,9 @@ class _Described(NamedTuple):
             bool(self.label),
             bool(_COMPENSATED_COPY.search(fold(self.channel.name))),
             amplified,
-            amplified or "log" not in measures,  # or else it may hold the logarithms themselves
             bool(measures & _AREA),
             not measures & _HEIGHT,
+            "log" not in measures,  # without an amplifier, it may hold the logarithms themselves
         )
 
     @property
