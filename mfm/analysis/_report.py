@@ -29,24 +29,24 @@ from .._checks import atomic, check_choice
 from . import plot
 from ._agreement import unseen_clones
 from ._canvas import Basis, text, time_name
+from ._comparisons import ABUNDANCE, MEAN, POSITION, is_embedding
 from ._confidence import design_for
 from mfm.analysis._findings import (
     FALSE_ALARM,
     NEGLIGIBLE,
     RESAMPLES,
+    TRANSITION,
     VAGUE,
     Findings,
-    is_embedding,
-    limits,
-    main_transitions,
-    what_differs,
+    control_among,
 )
+from ._opening import evidence_used, in_words, limits, paragraphs
 from ._page import Block, figure, render, table
 from .cells import FEW, at_most, called, folded, groups_of, snapshot_time
 from .evaluation import leave_one_out, summarise, verdict
 from .fates import descendants, fate_probabilities
 from .trends import Decoded, Source, expression_of, fate_genes, gene_trends
-from ..data._design import named, reference_of
+from ..data._design import named
 from ..data._evidence import clone_codes
 from ..data._expression import Expression
 from ..data.formats._anndata import load
@@ -59,6 +59,9 @@ from ..flow.recipes import Recipe
 from ..method.training import Schedule
 
 # %% ../../nbs/analysis/18_report.ipynb #39ef03
+_USUAL_PLANES = ("X_umap", "X_tsne", "UMAP", "TSNE")
+
+
 def embedding_of(data: Snapshots, basis: str | Basis | None, source: Source | None) -> Basis:
     """The plane to draw on: `basis`, a key of the source's obsm, or by default its UMAP."""
     if not isinstance(basis, str | None):
@@ -69,15 +72,15 @@ def embedding_of(data: Snapshots, basis: str | Basis | None, source: Source | No
     if len(sources) == 1:
         each = Path(sources[0]).expanduser() if isinstance(sources[0], str) else sources[0]
         with suppress(ValueError, OSError), opened(each, data.reading.get("modality")) as store:
-            keys = ("X_umap", "X_tsne", "UMAP", "TSNE") if basis is None else (basis, f"X_{basis}")
+            keys = _USUAL_PLANES if basis is None else (basis, f"X_{basis}")
             available = list(store.get("obsm", {}))
             if key := next((key for key in keys if key in available), None):
                 names = [f"{key.removeprefix('X_')} {j}" for j in (1, 2)]
                 points = np.asarray(load(store["obsm"][key]))[:, :2]
                 cells = pd.DataFrame(points, load(store["obs"]).index, names)
-                plane: Basis = (
-                    cells.iloc[data.origin.rows] if source is None and data.origin else cells
-                )
+                if source is None and data.origin:
+                    cells = cells.iloc[data.origin.rows]
+                plane: Basis = cells
                 return plane
     if basis is not None:
         check_choice("embedding", basis, available or ["(none: give the file as source=)"])
@@ -163,55 +166,83 @@ class _Subject:
         return _tried(lambda: [figure(partial(function, self.model, basis=self.basis), about)])
 
 # %% ../../nbs/analysis/18_report.ipynb #a32b4039
-def _number(value: float, is_share: bool) -> str:
-    return f"{value:.2f}" if is_share else f"{value:.3g}"
+_ROW_MEANINGS = {
+    ABUNDANCE: (
+        "“Share of A” is A's share of the cells. Shares sum to 1, so when one group is lost, the "
+        "others' shares rise."
+    ),
+    POSITION: (
+        "“Position of A” is the distance between the two conditions' means of those cells, in "
+        "standard deviations (SD) of the cells. It has a test but no interval. A batch effect "
+        "moves cells too, if the conditions were processed apart."
+    ),
+    TRANSITION: "“A → B” is the share of the cells of A that become B.",
+}
 
 
-def _interval(line: pd.Series, is_share: bool) -> str:
+_FORMATS = {ABUNDANCE: ".3f", MEAN: ".3g", TRANSITION: ".2f"}
+
+
+def _interval(line: pd.Series, digits: str) -> str:
     if np.isnan(line["low"]):
         return "none"
-    return f"{_number(line['low'], is_share)} to {_number(line['high'], is_share)}"
+    return f"{line['low']:{digits}} to {line['high']:{digits}}"
+
+
+def _difference_row(findings: Findings, line: pd.Series) -> list[str]:
+    """A dot if it is marked, what was compared and when, both values, and their difference."""
+    dot = "●" if line["marked"] else ""
+    when = findings.design.at(line["time"])
+    subject = line["subject"]
+    if subject == POSITION:
+        return [dot, f"position of {line['name']}", when, "", "", f"{line['estimate']:.2f} SD", ""]
+    if subject == TRANSITION:
+        what = f"{line['from']} → {line['to']}"
+        start = findings.span(line["arm"], findings.reference).start
+        when = f"{findings.design.at(start)} to {when}"
+    else:
+        what = f"share of {line['name']}" if subject == ABUNDANCE else f"mean {line['name']}"
+    digits = _FORMATS[subject]
+    numbers = [format(line[column], digits) for column in ("in arm", "in reference", "estimate")]
+    return [dot, what, when, *numbers, _interval(line, digits)]
 
 
 def _differences(subject: _Subject) -> list[Block]:
-    differences = subject.findings.differences
-    reference = subject.findings.reference
-    if differences.empty:
+    findings = subject.findings
+    differences = findings.differences.dropna(subset="estimate")
+    # A difference of shares runs from -1 to 1, which is twice the range of a share.
+    is_wide = differences["high"] - differences["low"] > 2 * VAGUE
+    is_vague = is_wide & (differences["subject"] == TRANSITION)
+    listed = differences[differences["marked"] | (differences["at_end"] & ~is_vague)]
+    if listed.empty:
         return []
 
     def column(arm: Hashable, flow: Flow) -> Iterator[Block]:
-        lines = differences[differences["arm"] == arm]
-        lines = lines.sort_values("marked", ascending=False, kind="stable")
-        yield Block("text", f"Compared {' and '.join(lines['when'].unique())}.")
-        # A difference of shares runs from -1 to 1, which is twice the range of a share.
-        vague = lines["share"] & (lines["high"] - lines["low"] > 2 * VAGUE)
-        body = [
-            (
-                "●" if line["marked"] else "",
-                line["what"],
-                *(_number(line[c], line["share"]) for c in ("in arm", "in reference", "estimate")),
-                _interval(line, line["share"]),
-            )
-            for _, line in lines[~vague].iterrows()
-        ]
-        heads = ["", "", arm, reference, "difference", "90% interval"]
+        lines = listed[listed["arm"] == arm]
+        lines = lines.sort_values(["marked", "at_end"], ascending=False, kind="stable")
+        body = [_difference_row(findings, line) for _, line in lines.iterrows()]
+        heads = ["", "", "when", arm, findings.reference, "difference", "90% interval"]
         yield table(pd.DataFrame(body, columns=heads))
 
-    comparisons = differences["low"].count()
     caption = (
-        f"Each condition is compared with {reference}; to choose another, give reference= "
-        "(--reference). Rely on the rows with a dot (●). "
-        f"Among many comparisons ({comparisons} here), "
+        f"Each condition is compared with {findings.reference}. Rely on the rows with a dot (●). "
+        f"Among many comparisons ({differences['tested'].sum()} here), "
         "some 90% intervals exclude zero by accident, so a dot is given only to a difference that "
-        f"passes a stricter test. If nothing truly differed, at most {FALSE_ALARM:.0%} of reports "
-        "would have any dot."
+        f"passes a stricter test. If nothing truly differed, about {FALSE_ALARM:.0%} of reports "
+        "or fewer would have any dot."
     )
-    if differences["share"].any():
-        caption += " A row “A → B” is the share of the cells of A that become B."
-    return [Block("text", caption), subject.columns(column, differences["arm"].unique())]
+    if not differences["at_end"].all():
+        caption += " Other times than the end were compared too, and only their dots are listed."
+    meanings = [said for each, said in _ROW_MEANINGS.items() if (listed["subject"] == each).any()]
+    return [
+        Block("text", caption),
+        Block("list", meanings),
+        subject.columns(column, listed["arm"].unique()),
+    ]
 
 # %% ../../nbs/analysis/18_report.ipynb #c67a6a66
 _VIOLIN_CELLS = 2000  # enough for a smooth density
+_MOST_TICKS = 12  # more names of times would run into each other
 
 
 def _distributions(findings: Findings, flow: Flow, ax: Axes) -> None:
@@ -227,7 +258,7 @@ def _distributions(findings: Findings, flow: Flow, ax: Axes) -> None:
         keys = [np.searchsorted(times, data.t), replicates.codes[flow.where]]
         means = pd.Series(data.x[:, 0]).groupby(keys).mean()
         ax.plot(means.index.get_level_values(0), means, "k.", ms=4)
-    ticks = range(0, len(times), len(times) // 12 + 1)
+    ticks = range(0, len(times), len(times) // _MOST_TICKS + 1)
     ax.set_xticks(ticks, [text(time_name(everything, times[k])) for k in ticks])
     ax.update_datalim([(-0.5, everything.x.min()), (len(times) - 0.5, everything.x.max())])
     ax.autoscale_view()
@@ -268,14 +299,15 @@ def _transition_table(findings: Findings, arm: Hashable, flow: Flow) -> Iterator
     shares, lines = findings.transitions[arm]
     overlap = findings.overlap(arm)
     shown = shares.drop(index=overlap.at_start, columns=overlap.at_end, errors="ignore")
-    size = max(5, 2.5 + 0.2 * shown.shape[1]), 1.5 + 0.17 * shown.shape[0]
-    yield figure(partial(plot.transitions, shown), "A heat map of the transitions", size)
+    width = max(5, 2.5 + 0.2 * len(shown.columns))  # in inches: a margin, and a label each
+    height = 1.5 + 0.17 * len(shown.index)
+    yield figure(partial(plot.transitions, shown), "A heat map of the transitions", (width, height))
 
     vague = lines["from"][lines["vague"]].unique()
     extinct = shown.index[shown.isna().all(axis=1)]
     listed = lines[lines["estimate"].notna() & ~lines["from"].isin(vague)]
     body = [
-        (line["from"], line["to"], f"{line['estimate']:.2f}", _interval(line, is_share=True))
+        (line["from"], line["to"], f"{line['estimate']:.2f}", _interval(line, ".2f"))
         for _, line in listed.iterrows()
     ]
     body += [(group, "(too uncertain)", "", "") for group in vague]
@@ -414,10 +446,13 @@ def _velocities(subject: _Subject) -> list[Block]:
     def column(arm: Hashable, flow: Flow) -> Iterator[Block]:
         scale = flow.fitted.choices.get("velocity scale", 0)
         weight = flow.fitted.choices.get("velocity weight", 0)
-        yield Block("text", f"Their scale is {scale:g}, and their weight {weight:g}.")
+        if "velocities" in evidence_used(flow):
+            yield Block("text", f"Their scale is {scale:g}, and their weight {weight:g}.")
+        else:
+            yield Block("text", "Their weight is 0: the fit set them aside.")
 
     caption = (
-        "The fit used measured velocities. They were multiplied by a scale, so that they carry "
+        "The fit was given velocities. They were multiplied by a scale, so that they carry "
         "each snapshot onto the next; a scale of 1 means that they were used as given. Their "
         "weight says how far they were believed, from 0 (ignored) to 1. It is high if "
         "neighbouring cells have like velocities, and if those agree with the snapshots."
@@ -518,9 +553,8 @@ _SECTIONS = {
 }
 
 
-def _opening(findings: Findings, warned: list[str]) -> list[Block]:
-    sentences = [*main_transitions(findings), *what_differs(findings)]
-    blocks = [Block("text", sentence) for sentence in sentences]
+def _opening(findings: Findings, reference_was_given: bool, warned: list[str]) -> list[Block]:
+    blocks = [Block("text", paragraph) for paragraph in paragraphs(findings, reference_was_given)]
     blocks.append(Block("heading", "What this design cannot show"))
     blocks.append(Block("list", list(limits(findings))))
     if warned:
@@ -559,34 +593,76 @@ def _steps_in_words(recipe: Recipe) -> tuple[str, str]:
     )
 
 
+def _evidence_in_words(model: MetricFlow) -> Iterator[str]:
+    """Whether the fit used the velocities and the clones that it was given, and in which arms."""
+    state = state_of(model)
+    given = {"velocities": state.evidence.velocity, "clones": state.evidence.clones}
+    for name, values in given.items():
+        if values is None:
+            continue
+        using = [str(arm) for arm, flow in state.flows.items() if name in evidence_used(flow)]
+        if not using:
+            yield f"Measured {name} were given, but the fit set them aside."
+        elif len(using) == len(state.flows):
+            yield f"The coupling was informed by the measured {name}."
+        else:
+            yield (
+                f"The coupling was informed by the measured {name} in {in_words(using, 'and')}; "
+                "elsewhere the fit set them aside."
+            )
+
+
+def _statistics_in_words(findings: Findings) -> Iterator[str]:
+    """How the intervals and the tests on this page were made."""
+    units = "cells" if findings.design.replicates is None else "replicates"
+    if findings.transitions:
+        yield (
+            "Transitions have 90% Student intervals, with standard errors from "
+            f"{RESAMPLES} random halves of the {units}, and at least as wide as Wilson's interval "
+            "or Newcombe's for a difference. They do not allow for error in the model's "
+            "assumptions."
+        )
+    tests = {
+        ABUNDANCE: "abundance by both a t-test of arcsine-root shares and Fisher's exact test",
+        POSITION: "position by Läuter's principal component test",
+        MEAN: "the mean of each measurement by a t-test",
+    }
+    tested = findings.differences[findings.differences["tested"]]
+    made = [test for subject, test in tests.items() if (tested["subject"] == subject).any()]
+    if made:
+        yield f"Conditions were compared over {units} at each time: {in_words(made, 'and')}."
+    if len(tested):
+        halves = ""
+        if tested["at_end"].nunique() > 1:
+            halves = ", of which half went to the end and half to the other times"
+        yield (
+            f"Differences were marked after a Bonferroni correction for {len(tested)} "
+            f"comparisons, at a family-wise error rate of {FALSE_ALARM}{halves}."
+        )
+
+
 def _methods(findings: Findings, command: str | None) -> list[Block]:
     model = findings.model
     data = model.data
     coupled, joined = _steps_in_words(model.recipe)
-    for evidence in state_of(model).evidence.given():
-        coupled += f", informed by the measured {evidence}"
     if model.conditions:
         coupled += ", separately in each condition"
-    unit = "cells" if findings.design.replicates is None else "replicates"
     libraries = ("torch", "numpy", "scipy", "pandas", "POT", "scikit-learn")
     sentences = [
         f"{len(data):,} cells at {len(data.times)} times, in {data.x.shape[1]} dimensions, were "
         f"analysed with mfm {version('metric-flow-matching')}, which builds on Metric Flow "
         "Matching (Kapuśniak et al., NeurIPS 2024).",
         f"{coupled}.",
+        *_evidence_in_words(model),
         f"{joined}, and a flow was fitted by flow matching (seed {model.seed}).",
         "Cell types were not used in the fit.",
-        f"Intervals are 90% Student intervals, with standard errors from at least {RESAMPLES} "
-        f"random halves of the {unit}. Those of shares are at least as wide as Wilson's interval, "
-        "or Newcombe's for a difference. They do not allow for error in the model's assumptions.",
+        *_statistics_in_words(findings),
+        f"Libraries: {', '.join(f'{name} {version(name)}' for name in libraries)}.",
     ]
-    if model.conditions:
-        sentences.append("Differences were marked after a Bonferroni correction.")
-    sentences.append(f"Libraries: {', '.join(f'{name} {version(name)}' for name in libraries)}.")
     others = (
-        "This report does not test for differential abundance or differential expression. For "
-        "abundance, see scCODA or Milo. For expression, use edgeR or DESeq2 on each sample's "
-        "summed counts."
+        "This report does not test for differential expression: use edgeR or DESeq2 on each "
+        "sample's summed counts. For differential abundance with covariates, or without groups, "
+        "see scCODA or Milo."
     )
     settings = "\n".join(f"{name}: {value}" for name, value in model.recipe.to_dict().items())
     return [
@@ -597,6 +673,16 @@ def _methods(findings: Findings, command: str | None) -> list[Block]:
     ]
 
 # %% ../../nbs/analysis/18_report.ipynb #03b6d6
+def _reference(model: MetricFlow, given: Hashable) -> Hashable:
+    """The arm that the user named, or else the control, or else the first."""
+    if given is not None:
+        chosen: Hashable = named(given, list(model.conditions))
+        return chosen
+    arms = list(state_of(model).flows)
+    control = control_among(arms)
+    return arms[0] if control is None else control
+
+
 def report(
     model: MetricFlow,
     path: str | os.PathLike[str],
@@ -618,6 +704,10 @@ def report(
     section. A part that the data cannot support is left out. Warnings, such as those of the fit,
     are listed on the page.
 
+    Each condition is compared with the reference, over replicates: in each group's abundance and
+    position and in named measurements at every time, and in transitions. A difference is marked
+    only after allowing for the number of comparisons.
+
     Parameters
     ----------
     model : MetricFlow
@@ -626,12 +716,14 @@ def report(
         The file to write or replace, ending in ".html" or ".htm".
     groups : str or array of shape (n_cells,), optional
         A column of `model.data.obs`, such as "cell_type", or a label for each cell. Without it
-        there are no transitions or genes. Past 40 groups, the smallest are shown as one.
+        there are no transitions, abundances or genes. Past 40 groups, the smallest are shown as
+        one.
     end : float or str, optional
         The snapshot at which fates are read. By default, the last that the conditions share.
     reference : label, optional
         The condition that the others are compared with. By default, one that is named like a
-        control ("control", "DMSO", "WT", ...), or else the first.
+        control ("control", "DMSO", "WT", "None", "0 nM", ...), or else the first. The page says
+        which it is.
     basis : str, pair of coordinates, or array of shape (n_cells, 2), optional
         The plane to draw on: a key of the source's `obsm`, or as for `plot.snapshots`. By
         default, the source's UMAP or t-SNE, or else the first two coordinates.
@@ -665,11 +757,9 @@ def report(
     end_time = None if end is None else snapshot_time(data, end)
     plane = embedding_of(data, basis, source)
     design = design_for(model, replicates)
-    if reference is None:
-        reference = reference_of(list(design.arms))
-    else:
-        reference = named(reference, list(model.conditions))
-    findings = Findings(model, design, labels, end=end_time, reference=reference, n_jobs=n_jobs)
+    findings = Findings(
+        model, design, labels, end=end_time, reference=_reference(model, reference), n_jobs=n_jobs
+    )
     subject = _Subject(findings, plane, source)
 
     with atomic(path) as scratch:
@@ -682,7 +772,7 @@ def report(
         messages = [str(each.message) for each in caught if each.category is UserWarning]
         warned = list(dict.fromkeys([*data.reading.get("warnings", []), *messages]))
         parts = {
-            "Findings": _opening(findings, warned),
+            "Findings": _opening(findings, reference is not None, warned),
             "The design": _design(findings, warned),
             **body,
             "Methods": _methods(findings, command),

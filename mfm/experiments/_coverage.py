@@ -65,7 +65,9 @@ def _centres(design: str) -> NDArray[np.float64]:
     return centres
 
 
-def _experiment(design: str, rng: np.random.Generator) -> Snapshots:
+def _experiment(
+    design: str, rng: np.random.Generator, log_odds: dict[str, float] = LOG_ODDS
+) -> Snapshots:
     effects: dict[str, NDArray[np.float64]] = {}  # of each mouse: five shifts, and its log odds
     points = []
     tables = []
@@ -73,7 +75,7 @@ def _experiment(design: str, rng: np.random.Generator) -> Snapshots:
         for k in range(mice):
             mouse = f"{k}" if "paired" in design else f"{arm} {day} {k}"
             effect = effects.setdefault(mouse, rng.normal(size=6))
-            p_on = day / 2 * expit(LOG_ODDS[arm] + MOUSE_ODDS * effect[5]) if day else 0
+            p_on = day / 2 * expit(log_odds[arm] + MOUSE_ODDS * effect[5]) if day else 0
             is_bystander = rng.random(CELLS) < BYSTANDERS
             is_on = rng.random(CELLS) < p_on
             kind = np.where(is_bystander, 2, is_on)
@@ -127,6 +129,12 @@ def _share_excluding_zero(intervals: pd.DataFrame) -> float:
     return float(excludes.sum().sum() / intervals["low"].count().sum())
 
 
+def _marks_anything(model: MetricFlow, groups: str, reference: str) -> float:
+    labels = pd.Categorical(model.data.obs[groups])
+    findings = Findings(model, design_for(model, None), labels, end=None, reference=reference)
+    return float(findings.differences["marked"].any())
+
+
 def _null(seed: int) -> Scores:
     data = datasets.course("embryo_erk")
     data = data.take(data.obs["condition"] == "Control")
@@ -136,23 +144,31 @@ def _null(seed: int) -> Scores:
     interval = partial(confidence, condition="a", versus="b")
     means = interval(gene_trends, model, "ERK activity", times=data.times)
     table = interval(transition_table, model, "label", resamples=HALVES)
-    labels = pd.Categorical(data.obs["label"])
-    lines = Findings(model, design_for(model, None), labels, None, "b").differences
     return {
         "means": _share_excluding_zero(means),
         "transitions": _share_excluding_zero(table),
-        "marked": float(lines["marked"].any()),
+        "marked": _marks_anything(model, "label", reference="b"),
     }
 
+# %% ../../nbs/experiments/14_coverage.ipynb #183bd7ee
+def _simulated_null(seed: int) -> Scores:
+    design = list(DESIGNS)[seed % len(DESIGNS)]
+    inert = dict.fromkeys(LOG_ODDS, LOG_ODDS["control"])
+    model = _fit(_experiment(design, np.random.default_rng(seed), inert), "arm", "mouse", seed)
+    return {"marked": _marks_anything(model, "type", reference="control")}
+
 # %% ../../nbs/experiments/14_coverage.ipynb #8f07ba0b
+_NULLS = {"null": _null, "simulated null": _simulated_null}
+
+
 def _repeat(seed: int, name: str) -> Scores:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return _null(seed) if name == "null" else _simulated(name, seed)
+        return _NULLS[name](seed) if name in _NULLS else _simulated(name, seed)
 
 
 def coverage_jobs(seeds: list[int]) -> list[Job]:
-    """One experiment of every design, and one null, at every seed."""
+    """One experiment of every design, and one null of each kind, at every seed."""
     return [
         Job(method=name, seed=seed, settings={}, data=name, work=partial(_repeat, seed))
-        for seed, name in product(seeds, [*DESIGNS, "null"])
+        for seed, name in product(seeds, [*DESIGNS, *_NULLS])
     ]
