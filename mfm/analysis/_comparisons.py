@@ -257,7 +257,8 @@ def compare_position(x: Floats, contrast: Contrast) -> dict[str, float]:
     if not shift.any():
         return {"estimate": 0.0, "p": 1.0}
 
-    distance = np.sqrt(max(shift @ shift - standard_error @ standard_error, 0))
+    squared_distance = float(shift @ shift - standard_error @ standard_error)
+    distance = np.sqrt(max(squared_distance, 0))
     direction = shift / np.linalg.norm(shift)
     spread = _spread(lambda rows: coordinates(rows) / scale @ direction, contrast)
     return {"estimate": float(distance / spread[0]), "p": lauter_p(averages)}

@@ -121,7 +121,7 @@ def both_readings(
             )
     if not falls:
         return
-    yield f"That has two readings, because the share of {'; and that of '.join(falls)}."
+    yield f"That has two readings, because the share of {'; that of '.join(falls)}."
     yield (
         "Either those cells changed type, or they survived less, were outgrown or were sampled "
         "less, as by a different dissection. Snapshots cannot tell the two apart."
@@ -223,7 +223,8 @@ def _contrast(findings: Findings, line: pd.Series) -> str:
     if line["subject"] == ABUNDANCE:
         said = f"{name} is {_percent(in_arm)} of the cells {when}, against {_percent(in_reference)}"
     elif line["subject"] == POSITION:
-        said = f"the mean of {name} is {line['estimate']:.2f} standard deviations away {when}"
+        distance = np.format_float_positional(line["estimate"], 2, fractional=False, trim="-")
+        said = f"a shift of {distance} standard deviations in {name} {when}"
     else:
         way = "higher" if line["estimate"] > 0 else "lower"
         said = f"mean {name} is {way} {when}, {in_arm:.3g} against {in_reference:.3g}"
@@ -313,7 +314,7 @@ def paragraphs(findings: Findings, reference_was_given: bool) -> Iterator[str]:
         units = "cells" if findings.design.replicates is None else "replicates"
         yield (
             f"The intervals in this report measure only the scatter between {units}. They leave "
-            "out the model's assumptions, so a transition with a narrow interval can be wrong."
+            "out the model's assumptions, so a result with a narrow interval can still be wrong."
         )
 
 # %% ../../nbs/analysis/19_opening.ipynb #ca88a275
@@ -365,10 +366,10 @@ def limits(findings: Findings) -> Iterator[str]:
             "too narrow if animals or dishes differ."
         )
     if findings.labels is None:
-        yield (
-            "What becomes of each cell type. Name their annotation (groups=, --groups), which "
-            "the abundance of each type needs too."
-        )
+        remedy = "Name their annotation (groups=, --groups)."
+        yield f"What becomes of each cell type. {remedy}"
+        if len(findings.design.arms) > 1:
+            yield f"Whether the conditions differ in the abundance of cell types. {remedy}"
     elif mixed := _overlapping_groups(findings):
         yield (
             f"Transitions {mixed}. Within one snapshot, the cells of these groups lie mixed with "

@@ -223,7 +223,11 @@ def _add_main_commands(commands: _Commands) -> None:
     add(
         "--basis", metavar="KEY", help="the embedding to draw on (default: a UMAP, if there is one)"
     )
-    add("--reference", metavar="LABEL", help="the condition to compare with (default: the control)")
+    add(
+        "--reference",
+        metavar="LABEL",
+        help="the condition to compare with (default: one named like a control, or else the first)",
+    )
     add("--seed", type=int, default=0, help="the same seed gives the same report")
     _add_resampling(report)
     _add_data(report)
