@@ -199,7 +199,7 @@ def test_an_inert_drug_is_cleared_only_of_what_was_tested():
     assert "drug differs" not in text and "two readings" not in text
     assert (
         "in the abundance of 3 groups at time 0 and time 1, "
-        "in where the cells of 3 groups lie at time 0 and time 1, or in 3 transitions"
+        "or in where the cells of 3 groups lie at time 0 and time 1, or in 3 transitions"
     ) in text
     assert "They leave out the model's assumptions" in text
 

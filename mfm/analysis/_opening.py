@@ -287,7 +287,7 @@ def what_differs(findings: Findings) -> Iterator[str]:
         if unmarked:
             yield (
                 f"{arm} does not clearly differ from {findings.reference} "
-                f"{in_words(unmarked, 'or')}. That does not show that they are the same."
+                f"{', or '.join(unmarked)}. That does not show that they are the same."
             )
 
 # %% ../../nbs/analysis/19_opening.ipynb #8f6050a8

@@ -630,7 +630,7 @@ def _statistics_in_words(findings: Findings) -> Iterator[str]:
     tested = findings.differences[findings.differences["tested"]]
     made = [test for subject, test in tests.items() if (tested["subject"] == subject).any()]
     if made:
-        yield f"Conditions were compared over {units} at each time: {in_words(made, 'and')}."
+        yield f"Conditions were compared over {units} at each time: {'; '.join(made)}."
     if len(tested):
         halves = ""
         if tested["at_end"].nunique() > 1:
