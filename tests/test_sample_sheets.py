@@ -8,6 +8,7 @@ import pytest
 
 import mfm
 from mfm.cli import main
+from mfm.data._expression import measured
 from mfm.data._design import design_of, split
 
 
@@ -86,3 +87,10 @@ def test_spellings_are_named_wherever_labels_come_from(slip):
 def test_spellings_in_a_sheet_are_named_when_it_is_read(sheet):
     with pytest.warns(UserWarning, match="'M1' and 'm1'"):
         mfm.read_samples(sheet("file|day|mouse", "a.csv|0|M1", "b.csv|2|m1"))
+
+
+def test_a_sheet_is_read_again_in_its_own_encoding(sheet):
+    path = sheet("file|day", "ř0.csv|0", "ř2.csv|2", encoding="cp1250")
+    data = mfm.read_samples(path, encoding="cp1250")
+    _, values = measured(data, path).columns("CD8")
+    assert values[:, 0].tolist() == [1.5, 0.5, 1.5, 1.5]

@@ -101,7 +101,7 @@ def _clones_of(model: MetricFlow) -> _Clones | None:
     for name in data.obs:
         is_droplet = re.search(r"(?<![ACGT])[ACGT]{16}(-\d|$)", str(data.obs[name].iloc[0]))
         if re.search("clon[eo]|barcode|track", str(name), re.IGNORECASE) and not is_droplet:
-            codes = clone_codes(data, str(name))
+            codes = clone_codes(data, str(name), state_of(model).design.replicates)
             times_seen = pd.Series(data.t).groupby(codes).nunique().drop(-1, errors="ignore")
             if (times_seen > 1).any():
                 return _Clones(codes, str(name))
@@ -450,12 +450,19 @@ def _velocities(subject: _Subject) -> list[Block]:
             yield Block("text", f"Their scale is {scale:g}, and their weight {weight:g}.")
         else:
             yield Block("text", "Their weight is 0: the fit set them aside.")
+            return
+        if flow.fitted.choices.get("velocity scale tested") is False:
+            yield Block("text", "The snapshots look too alike to test that scale.")
+        if share := flow.fitted.choices.get("velocities set aside"):
+            cells = flow.fitted.choices["velocities set aside in"]
+            yield Block("text", f"They were set aside for {share:.0%} of the cells: {cells}.")
 
     caption = (
         "The fit was given velocities. They were multiplied by a scale, so that they carry "
         "each snapshot onto the next; a scale of 1 means that they were used as given. Their "
         "weight says how far they were believed, from 0 (ignored) to 1. It is high if "
-        "neighbouring cells have like velocities, and if those agree with the snapshots."
+        "neighbouring cells have like velocities, and if those account for the cells' motion. "
+        "Where they contradict the snapshots, they are set aside."
     )
     return [Block("text", caption), subject.columns(column, subject.arms)]
 

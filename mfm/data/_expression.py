@@ -249,7 +249,7 @@ def _given(source: Any, data: Snapshots) -> list[Any]:
     else:
         sources = list(source) if isinstance(source, list | tuple) else [source]
     if len(sources) == 1 and file_name(sources[0]) == (data.reading.get("samples") or None):
-        _, paths = samples_of(sources[0])
+        _, paths = samples_of(sources[0], data.reading.get("encoding of sheet"))
         sources = [*paths]
     before = data.reading.get("files", [])
     names = [file_name(each) for each in sources]

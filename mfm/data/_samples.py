@@ -287,4 +287,6 @@ def read_samples(
     data = read(paths, times, **_for_files(paths, options, taken=set(settings)))
     _annotate(data, rows)
     data.reading = {**data.reading, "samples": file_name(samples), "timed by sheet": in_sheet}
+    if "encoding" in settings:  # to find the files again, when a gene is asked for
+        data.reading = {**data.reading, "encoding of sheet": settings["encoding"]}
     return data
