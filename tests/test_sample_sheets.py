@@ -8,8 +8,8 @@ import pytest
 
 import mfm
 from mfm.cli import main
-from mfm.data._expression import measured
 from mfm.data._design import design_of, split
+from mfm.data._expression import measured
 
 
 @pytest.fixture
