@@ -4,8 +4,9 @@
 
 # %% auto #0
 __all__ = ['MOST_CLONES', 'MOST_MEMBERS', 'LEAST_WEIGHT', 'NARROW_BLURS', 'FEWEST_IN_A_BLUR', 'STAYING', 'EM_STEPS', 'REJECTED',
-           'SHARES_TRIED', 'OUTSIDE', 'SHUFFLES', 'Barcoded', 'Sisters', 'sisters_within', 'sisters_across', 'blurs_of',
-           'Mixture', 'fit_mixture', 'Collisions', 'Likeness', 'likeness', 'are_of_two_types', 'are_related']
+           'SHARES_TRIED', 'OUTSIDE', 'SMALLEST_TYPE', 'SHUFFLES', 'Barcoded', 'Sisters', 'sisters_within',
+           'sisters_across', 'blurs_of', 'Mixture', 'fit_mixture', 'Collisions', 'Likeness', 'likeness',
+           'are_of_two_types', 'are_related']
 
 # %% ../../nbs/plan/14_sisters.ipynb #14a00003
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import torch
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from ._landmarks import TINY, Array
+from ._landmarks import NEIGHBOURS, TINY, Array
 from ._neighbourhoods import LandmarkGraph
 from ._plan import membership
 
@@ -211,12 +212,17 @@ def likeness(pairs: Sisters, blurs: list[Array], shares: Array) -> Likeness:
 OUTSIDE = 0.1  # a random walk ends this much less often at a cell of another type than at its own
 
 
+SMALLEST_TYPE = 2 * NEIGHBOURS  # cells: the fewest that the landmarks are made to resolve
+
+
 def are_of_two_types(pairs: Sisters, graph: LandmarkGraph) -> Array:
     """For each pair within a snapshot, whether its cells are in different neighbourhoods."""
     start = graph.nearest_inlier[pairs.start]
     end = graph.nearest_inlier[pairs.end]
     kernel = graph.kernel.toarray()
-    return np.asarray(kernel[start, end] < OUTSIDE * kernel[end, end])
+    are_apart = kernel[start, end] < OUTSIDE * kernel[end, end]
+    cells = np.bincount(graph.component[graph.landmark])[graph.component]
+    return np.asarray(are_apart & (np.minimum(cells[start], cells[end]) >= SMALLEST_TYPE))
 
 # %% ../../nbs/plan/14_sisters.ipynb #14a00011
 SHUFFLES = 199  # the test is at the level of 1%: one shuffle may do as well as the clones
