@@ -79,7 +79,7 @@ def _add_train(actions: _Actions) -> None:
         "--autoencoder",
         required=True,
         metavar="NAME",
-        help="an AutoencoderKL: a folder, or a hub name such as CompVis/stable-diffusion-v1-4/vae",
+        help="its folder, or a hub name such as stabilityai/sd-vae-ft-mse",
     )
     add(
         "--recipe",
@@ -124,19 +124,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
 
     add = _action(
-        actions, "score", "score a model on held-out images", "dog2cat.mfm val/dog val/cat"
+        actions, "score", "score a model beside references", "dog2cat.mfm val/dog val/cat"
     )
     add("source", metavar="SOURCE", help="a folder of images to translate")
     add("target", metavar="TARGET", help="a folder of real images of the target class")
     add("--lpips", choices=["vgg", "alex"], default="vgg", help="its network (default: vgg)")
+    add("-o", "--output", metavar="TABLE", help="a .csv or .tsv file for the table of references")
 
-    add = _action(actions, "autoencoder", "train a small autoencoder", "dogs/ cats/ -o vae")
+    add = _action(
+        actions, "autoencoder", "make an autoencoder from your images", "dogs/ cats/ -o vae"
+    )
     add("images", nargs="+", metavar="IMAGES", help="folders or files, of both classes")
     add("-o", "--output", required=True, metavar="DIR", help="a new folder")
     add("--size", type=int, default=32, metavar="N", help="the images' side (default: 32)")
     add("--grey", action="store_true", help="one channel, not three")
-    add("--steps", type=int, default=1000, metavar="N", help="of training (default: 1000)")
-    add("--seed", type=int, default=0, help="the same seed gives the same autoencoder")
+    add(
+        "--steps",
+        type=int,
+        metavar="N",
+        help="train a network for N steps (default: principal components of patches, in seconds)",
+    )
+    add("--seed", type=int, default=0, help="with --steps, the same seed gives the same network")
 
 # %% ../../nbs/cli/03_translate.ipynb #c08
 def _say(args: argparse.Namespace, message: str) -> None:
@@ -158,6 +166,13 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
         else:
             settings[outer] = {inner: value}
     return settings
+
+
+def _sheet_beside(model: Path, images: list[Path]) -> Path:
+    """The sheet's file. Among the images it is hidden, or a resumed run would train on it."""
+    among_images = model.parent.resolve() in {image.parent.resolve() for image in images}
+    prefix = "." if among_images else ""
+    return model.with_name(f"{prefix}{model.name}.reconstructions.png")
 
 
 def _train(args: argparse.Namespace) -> None:
@@ -183,9 +198,9 @@ def _train(args: argparse.Namespace) -> None:
         )
         if checkpoint.exists():
             _say(args, f"Resuming from {checkpoint}.")
-        model.fit(
-            source, target, checkpoint=checkpoint, cache=args.cache or output.parent / "mfm-latents"
-        )
+        cache = args.cache or output.parent / "mfm-latents"
+        sheet = _sheet_beside(output, [*source, *target])
+        model.fit(source, target, checkpoint=checkpoint, cache=cache, sheet=sheet)
         model.save(output)
         _say(args, f"Trained on {len(source)} and {len(target)} images, and wrote {output}.")
 
@@ -224,7 +239,8 @@ def _load(args: argparse.Namespace) -> Translator:
 def _apply(args: argparse.Namespace) -> None:
     import numpy as np
 
-    from mfm._checks import atomic, check_count, require
+    from mfm._checks import check_count
+    from mfm.images._reconstruction import write_png
     from mfm.images.folders import check_room, image_files
 
     check_count("--frames", args.frames)
@@ -237,35 +253,51 @@ def _apply(args: argparse.Namespace) -> None:
     times = np.linspace(0, 1, args.frames).tolist() if args.frames > 1 else [1.0]
     frames = model.trajectory(files, times)
     for path, stages in zip(paths, frames.swapaxes(0, 1), strict=True):
-        strip = np.hstack(stages)
-        if strip.shape[2] == 1:
-            strip = strip[..., 0]  # Pillow takes grey without an axis for the channel
-        with atomic(path) as scratch:
-            require("PIL.Image", "images").fromarray(strip).save(scratch, "PNG")
+        write_png(np.hstack(stages), path)
     _say(args, f"Wrote {len(paths)} images to {folder}.")
 
 # %% ../../nbs/cli/03_translate.ipynb #d0ccd2
 def _score(args: argparse.Namespace) -> None:
-    scores = _load(args).score(args.source, args.target, download=args.download, lpips=args.lpips)
-    print("score,value", *(f"{name},{value:.4f}" for name, value in scores.items()), sep="\n")
-    if missing := [name for name in ("FID", "LPIPS") if name not in scores]:
-        _say(
-            args,
-            f"No {' or '.join(missing)}: see the fid extra and --download. The latent scores "
-            "are not FID or LPIPS, and compare only models with one autoencoder.",
-        )
+    from mfm.cli._output import TABLES, check_output, write_table
+    from mfm.images.folders import image_files
+    from mfm.images.scores import LEAST_IMAGES, Scorer, check_enough, verdict
 
+    source_files = image_files(args.source)
+    target_files = image_files(args.target)
+    check_enough(len(source_files), len(target_files), references=args.output is not None)
+    check_output(args.output, [args.model], TABLES)
+    model = _load(args)
+    scorer = Scorer(model.autoencoder, model.recipe.size, args.download, args.lpips, not args.quiet)
+    source = model.read(source_files)
+    target = model.read(target_files)
+    result = model.translate(source_files)
 
+    print("score,value")
+    for name, value in scorer.scores(source, result, target).items():
+        print(f"{name},{value:.4f}", flush=True)
+    if len(target) < 2 * LEAST_IMAGES:
+        _say(args, f"No references: they need at least {2 * LEAST_IMAGES} targets.")
+        return
+    table = scorer.table(source, result, target)
+    _say(args, "\nBeside references, with equally many images a row, against the other targets:")
+    _say(args, table.to_string(float_format="{:.2f}".format, index_names=False))
+    _say(args, verdict(table))
+    if args.output is not None:
+        write_table(table.reset_index(), args.output)
+
+# %% ../../nbs/cli/03_translate.ipynb #eeeaeed1
 def _autoencoder(args: argparse.Namespace) -> None:
     from dataclasses import replace
 
-    from mfm.images.autoencoders import SCHEDULE, train_autoencoder
+    from mfm.images._reconstruction import describe_check
+    from mfm.images.autoencoders import SCHEDULE, train_autoencoder, vacant_folder
     from mfm.images.folders import read_images
 
-    schedule = replace(SCHEDULE, steps=args.steps)
+    vacant_folder(args.output)
+    schedule = None if args.steps is None else replace(SCHEDULE, steps=args.steps)
     progress = not args.quiet
     images = read_images(args.images, args.size, channels=1 if args.grey else 3, progress=progress)
-    train_autoencoder(
+    autoencoder = train_autoencoder(
         images,
         args.output,
         schedule=schedule,
@@ -274,9 +306,16 @@ def _autoencoder(args: argparse.Namespace) -> None:
         progress=progress,
     )
     _say(args, f"Trained on {len(images)} images, and wrote {args.output}.")
+    sheet = Path(args.output) / "reconstructions.png"
+    error = autoencoder.check(images, sheet=sheet)
+    _say(args, describe_check(error, autoencoder.latent_shape(args.size), sheet))
 
 
 def run(args: argparse.Namespace) -> None:
     """Carry out a parsed `mfm translate` command."""
+    from mfm._checks import require
+
+    for package in ("diffusers", "PIL.Image"):  # so that a missing extra costs no work
+        require(package, "images")
     actions = {"train": _train, "apply": _apply, "score": _score, "autoencoder": _autoencoder}
     actions[args.action](args)

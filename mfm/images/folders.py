@@ -10,6 +10,7 @@ __all__ = ['Pixels', 'AnyPath', 'Images', 'FRAMINGS', 'digest_of', 'image_files'
 
 # %% ../../nbs/images/01_folders.ipynb #c02
 import hashlib
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -17,10 +18,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._checks import check_choice, check_count, require
+from .._checks import check_choice, check_count, require, warn
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -37,24 +40,28 @@ def digest_of(*arrays: NDArray[np.generic]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(f"{array.dtype}{array.shape}".encode())
-        digest.update(array.reshape(-1).copy().data if not array.flags.c_contiguous else array.data)
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[:16]
 
 # %% ../../nbs/images/01_folders.ipynb #c06
+_ENDINGS = (".jpg", ".jpeg", ".png")
+_NAMES_LISTED = 4  # in a message
+
+
 def _in_folder(folder: Path) -> list[Path]:
     entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
-    files = [e for e in entries if e.suffix.lower() in (".jpg", ".jpeg", ".png") and not e.is_dir()]
+    files = [entry for entry in entries if entry.suffix.lower() in _ENDINGS and not entry.is_dir()]
     others = [entry.name for entry in sorted(set(entries) - set(files))]
-    names = ", ".join(others[:4]) + ", ..." * (len(others) > 4)
+    names = ", ".join(others[:_NAMES_LISTED])
+    if len(others) > _NAMES_LISTED:
+        names += ", ..."
     if not files:
         raise ValueError(
             f"{folder} has no JPEG or PNG files (it holds {names or 'nothing'}). "
             "Name the folder that has the images of one class directly in it."
         )
     if others:
-        warnings.warn(
-            f"Passing over {len(others)} in {folder}, not JPEG or PNG: {names}.", stacklevel=4
-        )
+        warn(f"Passing over {len(others)} in {folder}, not JPEG or PNG: {names}.")
     return files
 
 
@@ -95,7 +102,7 @@ def check_room(count: int, size: int, channels: int) -> None:
 def _as_seen(image: Image.Image, channels: int) -> Image.Image:
     pil = require("PIL.Image", "images")
     image = require("PIL.ImageOps", "images").exif_transpose(image)
-    if image.mode.startswith("I"):
+    if image.mode.startswith("I"):  # 16-bit grey
         grey = np.asarray(image)
         grey = np.where(grey == image.info.get("transparency", -1), 65535, grey)
         image = pil.fromarray((grey >> 8).astype(np.uint8))
@@ -105,12 +112,17 @@ def _as_seen(image: Image.Image, channels: int) -> Image.Image:
     return converted
 
 # %% ../../nbs/images/01_folders.ipynb #c10
+_PAPER_RESIZE = (256, 313)  # width and height
+_PAPER_CROP = (0, 28, 256, 284)  # left, top, right and bottom
+
+
 def _framed(image: Image.Image, size: int, framing: str) -> Image.Image:
     bilinear = require("PIL.Image", "images").Resampling.BILINEAR
     if framing == "paper":
-        image = image.resize((256, 313), bilinear).crop((0, 28, 256, 284))
+        image = image.resize(_PAPER_RESIZE, bilinear).crop(_PAPER_CROP)
     side = min(image.size)
-    left, top = (image.width - side) // 2, (image.height - side) // 2
+    left = (image.width - side) // 2
+    top = (image.height - side) // 2
     return image.crop((left, top, left + side, top + side)).resize((size, size), bilinear)
 
 # %% ../../nbs/images/01_folders.ipynb #0c9c75
@@ -214,3 +226,28 @@ def read_images(
         square = _framed(_opened(item, channels), size, framing)
         pixels[k] = np.atleast_3d(np.asarray(square))
     return pixels
+
+# %% ../../nbs/images/01_folders.ipynb #a845372a
+_BATCH_PIXELS = 2**18  # 16 pictures of side 128, which bounds the memory that a network needs
+
+
+def to_signed(images: Pixels) -> Tensor:
+    """Pixels as (n, channels, height, width), from -1 to 1."""
+    return torch.from_numpy(images.transpose(0, 3, 1, 2).copy()) / 127.5 - 1
+
+
+def from_signed(signed: Tensor) -> Pixels:
+    """The inverse of `to_signed`. Values outside the range are clipped."""
+    levels = (127.5 * (signed + 1)).clamp(0, 255).round()
+    return levels.byte().permute(0, 2, 3, 1).cpu().numpy()
+
+
+def in_batches(count: int, pixels: int) -> list[slice]:
+    """Slices through `count` pictures, each of which has this many pixels."""
+    size = max(1, _BATCH_PIXELS // pixels)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def evenly_spaced(images: Pixels, most: int) -> Pixels:
+    """At most this many of the images."""
+    return images[:: math.ceil(len(images) / most)]

@@ -11,7 +11,7 @@ __all__ = ['UNet', 'norm_groups', 'ImageField', 'ImageCorrection']
 # %% ../../nbs/images/02_unets.ipynb #004488
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -86,23 +86,24 @@ def norm_groups(channels: tuple[int, ...]) -> int:
     return math.gcd(32, *(c // 4 for c in channels))
 
 # %% ../../nbs/images/02_unets.ipynb #c08
-def _build(unet: UNet, inputs: int, outputs: int, side: int) -> Any:
-    attends = ["Attn" * (side >> k in unet.attention) for k in range(len(unet.channels))]
+def _build(unet: UNet, inputs: int, outputs: int, side: int) -> nn.Module:
+    sides = [side // 2**level for level in range(len(unet.channels))]
+    kinds = ["Attn" if level_side in unet.attention else "" for level_side in sides]
     net = require("diffusers", "images").UNet2DModel(
         sample_size=side,
         in_channels=inputs,
         out_channels=outputs,
         block_out_channels=unet.channels,
         layers_per_block=unet.blocks,
-        down_block_types=[f"{kind}DownBlock2D" for kind in attends],
-        up_block_types=[f"{kind}UpBlock2D" for kind in reversed(attends)],
+        down_block_types=[f"{kind}DownBlock2D" for kind in kinds],
+        up_block_types=[f"{kind}UpBlock2D" for kind in reversed(kinds)],
         attention_head_dim=unet.head_channels,
         norm_num_groups=norm_groups(unet.channels),
         dropout=unet.dropout,
     )
     nn.init.zeros_(net.conv_out.weight)
     nn.init.zeros_(net.conv_out.bias)
-    return net
+    return cast(nn.Module, net)
 
 # %% ../../nbs/images/02_unets.ipynb #c10
 _TICKS = 10
@@ -122,7 +123,6 @@ class ImageField(nn.Module):
 # %% ../../nbs/images/02_unets.ipynb #c12
 def _allow_forward_mode(net: nn.Module) -> None:
     attention = require("diffusers.models.attention_processor", "images")
-    layer: Any
     for layer in net.modules():
         if isinstance(layer, attention.Attention):
             layer.set_processor(attention.AttnProcessor())
