@@ -51,6 +51,14 @@ def _similarity(source: Tensor, result: Tensor) -> float:
     after = (result - result.mean(0)).flatten(1)
     return torch.cosine_similarity(before, after).mean().item()
 
+# %% ../../nbs/images/11_scores.ipynb #67188612
+def latent_scores(source: Tensor, result: Tensor, target: Tensor) -> dict[str, float]:
+    """The two scores that need no pretrained network, from three sets of latents."""
+    return {
+        "latent_frechet": _frechet(result, target),
+        "latent_similarity": _similarity(source, result),
+    }
+
 # %% ../../nbs/images/11_scores.ipynb #fdf506
 _LPIPS_SIDES = {"vgg": 16, "alex": 32}  # its networks, and the least side that we give each
 _BATCH = 64
@@ -200,10 +208,7 @@ class Scorer:
 
     def scores(self, source: Pixels, result: Pixels, target: Pixels) -> dict[str, float]:
         """Compare the results with the targets as a set, and with their sources one by one."""
-        scores = {
-            "latent_frechet": _frechet(self.latents(result), self.latents(target)),
-            "latent_similarity": _similarity(self.latents(source), self.latents(result)),
-        }
+        scores = latent_scores(self.latents(source), self.latents(result), self.latents(target))
         if "kernel_distance" in self.pretrained:
             scores["kernel_distance"] = kernel_distance(self.dino(result), self.dino(target))
         if "FID" in self.pretrained:
