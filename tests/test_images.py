@@ -7,25 +7,33 @@ import signal
 import struct
 import subprocess
 import sys
+import threading
+import warnings
 import zlib
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from types import SimpleNamespace
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from huggingface_hub import constants
 from PIL import Image
 from safetensors.torch import load_file, save_file
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_sample_images
 
 from mfm.cli import main
 from mfm.flow.checkpoints import Checkpoint
-from mfm.images import Autoencoder, Translator, load, read_images, score_images
+from mfm.images import Autoencoder, Translator, load, read_images, score_images, train_autoencoder
 from mfm.images.autoencoders import cached_latents
 from mfm.images.scores import _fid
 from mfm.method.training import Schedule, train
+
+# The small autoencoder among the fixtures is barely trained.
+pytestmark = pytest.mark.filterwarnings("ignore:The autoencoder's error", "ignore:No kernel_dist")
 
 FIXTURES = Path(__file__).parent / "fixtures" / "images_v1"
 TINY = (
@@ -71,6 +79,7 @@ def here(trained, tmp_path, monkeypatch):
     shutil.copytree(trained, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
     return tmp_path
 
 
@@ -100,7 +109,7 @@ def test_colour_from_a_new_autoencoder_to_scores(here, capsys):
     out, err = capsys.readouterr()
     names = [line.split(",")[0] for line in out.splitlines()]
     assert names == ["score", "latent_frechet", "latent_similarity"]
-    assert "No FID or LPIPS" in err
+    assert "reconstructed targets" in err and "cannot show that a translation worked" in err
 
 
 @pytest.mark.parametrize(
@@ -123,6 +132,9 @@ def test_colour_from_a_new_autoencoder_to_scores(here, capsys):
         ("translate apply model.mfm vae/config.json -o out", "Cannot read vae/config.json"),
         ("translate apply model.mfm.checkpoint zeros -o out", "not an mfm translator"),
         ("translate autoencoder zeros -o ones", "not an empty folder"),
+        ("translate autoencoder zeros -o own --size 9", "multiple of 2"),
+        ("translate score model.mfm zeros/01.png ones", "at least 2 sources"),
+        ("translate score model.mfm zeros ones -o model.mfm", "never overwritten"),
     ],
 )
 def test_a_mistake_gets_one_line_and_changes_no_file(here, capsys, line, message):
@@ -196,16 +208,13 @@ def test_latents_come_from_the_cache_and_a_damaged_one_is_remade(here, monkeypat
     assert len(calls) == 1 and same_weights("again.mfm", "model.mfm")
 
 
-@pytest.mark.filterwarnings("ignore:The `local_dir_use_symlinks`")  # passed by diffusers
 def test_a_hub_name_is_read_from_the_cache_unless_a_download_is_asked_for(here, monkeypatch):
     import diffusers
-    from huggingface_hub import constants
 
     repository, commit = here / "hub" / "models--owner--pipeline", "0" * 40
     shutil.copytree("vae", repository / "snapshots" / commit / "vae")
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text(commit)
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(here / "hub"))
     asked = []
     for name in ("load_config", "from_pretrained"):
         real = getattr(diffusers.AutoencoderKL, name)
@@ -267,6 +276,7 @@ def torchmetrics(monkeypatch):
         "torchmetrics.image.lpip": metric("LearnedPerceptualImagePatchSimilarity", 0.5),
         "torch_fidelity": SimpleNamespace(),
         "torchvision": SimpleNamespace(),
+        "transformers": None,  # so the kernel distance is left out
     }
     vae = Autoencoder(FIXTURES / "vae")  # diffusers is imported before the stand-ins are in place
     for name, module in modules.items():
@@ -367,6 +377,169 @@ def test_too_much_is_refused_before_memory_is_taken(here):
     run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
     assert run.returncode == 0 and "above the limit" in run.stderr, run.stderr
     assert not Path("out").exists()
+
+
+def test_the_default_autoencoder_keeps_a_photograph_that_it_has_not_seen(tmp_path):
+    temple, flower = (
+        photograph[:416].reshape(13, 32, 20, 32, 3).swapaxes(1, 2).reshape(-1, 32, 32, 3)
+        for photograph in load_sample_images().images
+    )
+    autoencoder = train_autoencoder(temple, tmp_path / "own")
+    drawn = autoencoder.decode(autoencoder.encode(flower))
+    assert np.sqrt(np.mean((drawn / 255 - flower / 255) ** 2)) < 0.03
+    assert np.prod(autoencoder.latent_shape(32)) < flower[0].size
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(1, 2, 2, 1), (3, 32, 32, 3)])
+def test_blank_pictures_make_a_working_autoencoder(tmp_path, shape):
+    blank = np.full(shape, 200, np.uint8)
+    assert train_autoencoder(blank, tmp_path / "own").check(blank) == 0
+
+
+def test_the_autoencoders_error_and_sheet_come_before_any_training(here, capsys, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mfm.images.translator.cached_latents", interrupt)
+    for name in ("zeros", "ones"):
+        for file in sorted(Path(name).iterdir())[2:]:
+            file.unlink()
+    with warnings.catch_warnings(action="always"):
+        assert mfm(f"{TRAIN.replace(' -q', '')} -o new.mfm") == 130
+
+    vae = Autoencoder("vae")
+    originals = read_images(["zeros", "ones"], 8, channels=1)
+    drawn = vae.decode(vae.encode(originals))
+    error = np.sqrt(np.mean((drawn / 255 - originals / 255) ** 2))
+    said = capsys.readouterr().err
+    assert f"error is {error:.3f}" in said and "mfm: warning: The autoencoder's error" in said
+    first_pair = np.asarray(Image.open("new.mfm.reconstructions.png"))[6:102:12, 6:198:12]
+    assert np.array_equal(first_pair, np.hstack([originals[0], drawn[0]])[..., 0])
+
+
+def test_a_sheet_among_the_images_is_not_trained_on(here):
+    assert mfm(f"{TRAIN} --metric euclidean -o zeros/new.mfm") == 0
+    assert mfm(f"{TRAIN} --metric euclidean -o zeros/new.mfm") == 0  # from the same checkpoint
+    assert Path("zeros/new.mfm.reconstructions.png").exists()
+
+
+def test_an_interrupted_encoding_goes_on_from_its_last_batch(tmp_path, monkeypatch):
+    images = np.random.default_rng(0).integers(256, size=(18, 256, 256, 1), dtype=np.uint8)
+    autoencoder = Autoencoder(FIXTURES / "patches")
+    expected = autoencoder.encode(images)
+    encode = autoencoder.encode
+    sizes = []
+
+    def interrupted_once(batch):
+        sizes.append(len(batch))
+        if len(sizes) == 4:
+            raise KeyboardInterrupt
+        return encode(batch)
+
+    monkeypatch.setattr(autoencoder, "encode", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        cached_latents(autoencoder, images, tmp_path)
+    assert torch.equal(cached_latents(autoencoder, images, tmp_path), expected)
+    assert sizes == [4, 4, 4, 4, 4, 2]
+    assert [file.suffix for file in tmp_path.iterdir()] == [".latents"]
+
+
+@pytest.mark.parametrize(
+    ("line", "absent", "extra"),
+    [
+        ("translate autoencoder zeros -o own", ["diffusers"], "images"),
+        (f"{TRAIN} -o new.mfm", ["PIL.Image"], "images"),
+        (
+            "translate score model.mfm zeros ones --download",
+            ["transformers", "torch_fidelity"],
+            "dino",
+        ),
+    ],
+)
+def test_a_missing_extra_is_named_before_an_image_is_read(
+    here, capsys, monkeypatch, line, absent, extra
+):
+    monkeypatch.setattr("mfm.images.folders._opened", None)
+    for package in absent:
+        monkeypatch.setitem(sys.modules, package, None)
+    assert mfm(line) == 1
+    assert f".[{extra}]" in capsys.readouterr().err
+
+
+class RefusingHub(BaseHTTPRequestHandler):
+    def do_HEAD(self):
+        self.send_response(int(self.path.split("/")[2]))  # the model's name is the status
+        self.send_header("X-Error-Message", "Not for you today")
+        self.send_header("Content-Length", "0")
+        self.end_headers()
+
+    do_GET = do_HEAD
+
+    def log_message(self, *_):
+        pass
+
+
+DOWNLOADS = """
+from mfm.cli import main
+
+for status in (401, 403, 404):
+    main(f"translate train zeros ones -o new.mfm --download --autoencoder owner/{status}".split())
+"""
+
+
+def test_a_failed_download_says_what_the_hub_answered(here):
+    with HTTPServer(("127.0.0.1", 0), RefusingHub) as server:
+        threading.Thread(target=server.serve_forever).start()
+        env = os.environ | {
+            "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
+            "HF_HOME": str(here / "home"),
+            "HF_HUB_OFFLINE": "0",
+            "no_proxy": "127.0.0.1",
+        }
+        try:
+            run = subprocess.run([sys.executable, "-c", DOWNLOADS], env=env, capture_output=True)
+        finally:
+            server.shutdown()
+    for status in (401, 403, 404):
+        assert f"the hub answered {status}: Not for you today" in run.stderr.decode()
+
+
+def test_scores_stand_beside_references_of_the_same_size(here, monkeypatch):
+    """A perfect translation scores as real targets do, though the sample is small."""
+    vae = train_autoencoder(np.concatenate([digits(0, 90), digits(1, 90)]), "own")
+    ones = np.random.default_rng(0).permutation(digits(1, 180))
+    model = Translator(vae, recipe="digits", metric="euclidean", progress=False)
+    monkeypatch.setattr(model, "_fitted", lambda: None)
+    monkeypatch.setattr(model, "_follow", lambda *_: ones[None, 40:, ..., None])
+    table = model.evaluate(digits(0, 140), ones[:40])
+
+    distance = table.latent_frechet
+    assert distance["translated"] == pytest.approx(distance["real targets"], rel=0.3)
+    assert distance["reconstructed targets"] == distance["real targets"] > 1
+    assert distance["untranslated"] > 3 * distance["translated"]
+    assert table.latent_similarity["untranslated"] == pytest.approx(1)
+    with pytest.raises(ValueError, match="4 targets"):
+        model.evaluate(digits(0), ones[:3])
+
+
+def test_the_command_gives_the_scores_and_the_table_of_python(here, capsys):
+    assert mfm("translate score model.mfm zeros ones -o table.csv") == 0
+    printed = dict(line.split(",") for line in capsys.readouterr().out.splitlines()[1:])
+    model = load("model.mfm", progress=False)
+    assert printed == {name: f"{value:.4f}" for name, value in model.score("zeros", "ones").items()}
+    table = model.evaluate("zeros", "ones")
+    pd.testing.assert_frame_equal(pd.read_csv("table.csv", index_col=0), table, rtol=1e-4)
+    assert table.latent_frechet["reconstructed targets"] != table.latent_frechet["real targets"]
+
+
+def test_patches_of_format_1_still_encode_and_decode():
+    autoencoder = Autoencoder(FIXTURES / "patches")
+    latents = autoencoder.encode(digits(0, 2))
+    np.testing.assert_allclose(
+        latents[0, :, 1, 1], [-0.78828, 2.06928, 0.26658, -0.01966], atol=1e-4
+    )
+    assert np.array_equal(autoencoder.decode(latents)[..., 0], digits(0, 2))
 
 
 def test_a_single_image_a_class_is_enough_to_run(trained):

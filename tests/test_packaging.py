@@ -26,7 +26,17 @@ FILES = [
     "settings.ini",
     "setup.py",
 ]
-EXTRAS = {"anndata", "cellrank", "dask", "diffusers", "distributed", "h5py", "laspy", "scvelo"}
+EXTRAS = {
+    "anndata",
+    "cellrank",
+    "dask",
+    "diffusers",
+    "distributed",
+    "h5py",
+    "laspy",
+    "scvelo",
+    "transformers",
+}
 TOOLS = {"nbdev", "fastcore", "execnb", "IPython", "pytest", "torchcfm"}
 HARNESSES = {"mfm/experiments/_bench.py", "mfm/experiments/_coverage.py"}
 

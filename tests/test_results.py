@@ -108,8 +108,8 @@ ROWS = [
     Row("courses", "shalek: baselines", 2, real_course, ("shalek",), FROM_THE_PLAN),
 ]
 NOT_RERUN = {
-    "digits": "its page, experiments/images, compares the gaps of its own run with the table",
-    "cifar": "`mfm fetch` does not offer its images",
+    "digits": "its page, experiments/images, compares the scores of its own run with the table",
+    "faces": "`mfm fetch` does not offer its photographs, and a row takes minutes",
 }
 TABLES = {path.stem for path in RESULTS.glob("*.csv")}
 

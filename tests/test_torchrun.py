@@ -115,7 +115,8 @@ def test_two_ranks_train_one_model(tmp_path, monkeypatch):
     assert first["weights"] == second["weights"]
     assert first["sizes"] == second["sizes"] == [4]
     assert (first["written"], second["written"]) == ([".checkpoint", ".latents", ".mfm"], [])
-    assert sorted(os.listdir("two")) == ["mfm-latents", "model.mfm", "model.mfm.checkpoint"]
+    beside = ["mfm-latents", "model.mfm", "model.mfm.checkpoint", "model.mfm.reconstructions.png"]
+    assert sorted(os.listdir("two")) == beside
     assert first["resumed"] == first["whole"] == second["resumed"]
     assert "multiple of 2" in second["odd batch"]
 

@@ -168,19 +168,12 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
     return settings
 
 
-def _sheet_beside(model: Path, images: list[Path]) -> Path:
-    """The sheet's file. Among the images it is hidden, or a resumed run would train on it."""
-    among_images = model.parent.resolve() in {image.parent.resolve() for image in images}
-    prefix = "." if among_images else ""
-    return model.with_name(f"{prefix}{model.name}.reconstructions.png")
-
-
 def _train(args: argparse.Namespace) -> None:
     from mfm._checks import check_choice
     from mfm._distributed import joined
     from mfm.cli._output import check_output
     from mfm.images import RECIPES, Autoencoder, Translator
-    from mfm.images.folders import image_files
+    from mfm.images.folders import image_files, sheet_beside
 
     check_choice("recipe", args.recipe, RECIPES)
     recipe = RECIPES[args.recipe].replace(**_settings(args))
@@ -199,8 +192,7 @@ def _train(args: argparse.Namespace) -> None:
         if checkpoint.exists():
             _say(args, f"Resuming from {checkpoint}.")
         cache = args.cache or output.parent / "mfm-latents"
-        sheet = _sheet_beside(output, [*source, *target])
-        model.fit(source, target, checkpoint=checkpoint, cache=cache, sheet=sheet)
+        model.fit(source, target, checkpoint=checkpoint, cache=cache, sheet=sheet_beside(output))
         model.save(output)
         _say(args, f"Trained on {len(source)} and {len(target)} images, and wrote {output}.")
 

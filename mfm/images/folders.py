@@ -46,10 +46,15 @@ def digest_of(*arrays: NDArray[np.generic]) -> str:
 # %% ../../nbs/images/01_folders.ipynb #c06
 _ENDINGS = (".jpg", ".jpeg", ".png")
 _NAMES_LISTED = 4  # in a message
+_SHEET_ENDING = ".reconstructions.png"
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    entries = sorted(
+        entry
+        for entry in folder.iterdir()
+        if not entry.name.startswith(".") and not entry.name.endswith(_SHEET_ENDING)
+    )
     files = [entry for entry in entries if entry.suffix.lower() in _ENDINGS and not entry.is_dir()]
     others = [entry.name for entry in sorted(set(entries) - set(files))]
     names = ", ".join(others[:_NAMES_LISTED])
@@ -80,6 +85,11 @@ def image_files(places: AnyPath | Sequence[AnyPath]) -> list[Path]:
             raise ValueError(f"There is no file or folder {path}: check the name.")
         files += _in_folder(path) if path.is_dir() else [path]
     return files
+
+# %% ../../nbs/images/01_folders.ipynb #2473bb50
+def sheet_beside(model: Path) -> Path:
+    """The file for a model's sheet of reconstructions."""
+    return model.with_name(model.name + _SHEET_ENDING)
 
 # %% ../../nbs/images/01_folders.ipynb #b9c4c1
 _MOST_PIXELS = 150_000_000
