@@ -469,7 +469,8 @@ def test_a_missing_extra_is_named_before_an_image_is_read(
 
 class RefusingHub(BaseHTTPRequestHandler):
     def do_HEAD(self):
-        self.send_response(int(self.path.split("/")[2]))  # the model's name is the status
+        model = self.path.split("/")[2]
+        self.send_response(int(model) if model.isdigit() else 403)
         self.send_header("X-Error-Message", "Not for you today")
         self.send_header("Content-Length", "0")
         self.end_headers()
@@ -485,6 +486,7 @@ from mfm.cli import main
 
 for status in (401, 403, 404):
     main(f"translate train zeros ones -o new.mfm --download --autoencoder owner/{status}".split())
+main("translate score model.mfm zeros ones --download".split())
 """
 
 
@@ -503,6 +505,7 @@ def test_a_failed_download_says_what_the_hub_answered(here):
             server.shutdown()
     for status in (401, 403, 404):
         assert f"the hub answered {status}: Not for you today" in run.stderr.decode()
+    assert "kernel distance (the hub answered 403: Not for you today)" in run.stderr.decode()
 
 
 def test_scores_stand_beside_references_of_the_same_size(here, monkeypatch):
