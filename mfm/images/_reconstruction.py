@@ -54,7 +54,7 @@ def warn_of_losses(error: float, size: int, factor: int) -> None:
     if side < min(LEAST_LATENT_SIDE, size // 2):
         warn(
             f"A picture of {size} pixels has a latent of only {side} × {side} positions. With this "
-            f"autoencoder, use a size of at least {LEAST_LATENT_SIDE * factor}."
+            f"autoencoder, use a size of at least {LEAST_LATENT_SIDE * factor}, and better more."
         )
 
 # %% ../../nbs/images/06_reconstruction.ipynb #04c1649b

@@ -245,11 +245,15 @@ def verdict(table: pd.DataFrame) -> str:
     gap = distance["untranslated"] - distance["real targets"]
     if gap <= abs(distance["real targets"]):
         return f"On these images, {distance.name} hardly tells the two classes apart."
-    closed = (distance["untranslated"] - distance) / gap
+
+    def progress_of(row: str) -> str:
+        share = (distance["untranslated"] - distance[row]) / gap
+        return f"{share:.0%} of the way" if share >= 0 else "worse than untranslated sources"
+
     return (
-        f"By {distance.name}, the translations close {closed['translated']:.0%} of the gap between "
-        "untranslated sources and real targets. Real targets through this autoencoder close "
-        f"{closed['reconstructed targets']:.0%}."
+        f"By {distance.name}, on the way from untranslated sources to real targets, the "
+        f"translations are {progress_of('translated')}. Real targets through this autoencoder, "
+        f"which no flow can be expected to beat, are {progress_of('reconstructed targets')}."
     )
 
 # %% ../../nbs/images/11_scores.ipynb #025918
