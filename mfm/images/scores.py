@@ -233,6 +233,9 @@ class Scorer:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("images")
 
 # %% ../../nbs/images/11_scores.ipynb #19a68a24
+_CLEAR_GAP = 2  # times the noise, which can push the two ends of the gap apart
+
+
 def verdict(table: pd.DataFrame) -> str:
     """How far the translations have come, in words."""
     independent = [name for name in ("kernel_distance", "FID") if name in table]
@@ -243,7 +246,7 @@ def verdict(table: pd.DataFrame) -> str:
         )
     distance = table[independent[0]]
     gap = distance["untranslated"] - distance["real targets"]
-    if gap <= abs(distance["real targets"]):
+    if gap <= _CLEAR_GAP * abs(distance["real targets"]):
         return f"On these images, {distance.name} hardly tells the two classes apart."
 
     def progress_of(row: str) -> str:
