@@ -17,7 +17,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._checks import require
-from ._hub import first_line, hub_answer
+from ._hub import hub_answer
 from .folders import Pixels
 from ..method.training import seeded
 
@@ -49,13 +49,27 @@ def _without_loading_bars() -> Iterator[None]:
 
 # %% ../../nbs/images/10_kernel_distance.ipynb #f0187874
 DINO = "facebook/dinov2-small"
+_FILES = ("config.json", "preprocessor_config.json", "model.safetensors")
 _BATCH = 16  # pictures, each of which is enlarged to 224 pixels
 
 
 def dino_is_cached() -> bool:
-    """Whether its weights are in Hugging Face's cache."""
+    """Whether its files are in Hugging Face's cache."""
     hub = require("huggingface_hub", "images")
-    return isinstance(hub.try_to_load_from_cache(DINO, "model.safetensors"), str)
+    return all(isinstance(hub.try_to_load_from_cache(DINO, file), str) for file in _FILES)
+
+
+def _download_dino() -> None:
+    """Fetch the files by the hub's own client, since transformers can drop the hub's answer."""
+    hub = require("huggingface_hub", "images")
+    try:
+        for file in _FILES:
+            hub.hf_hub_download(DINO, file)
+    except OSError as error:
+        raise ValueError(
+            f"Cannot download {DINO} for the kernel distance ({hub_answer(error)}). "
+            "Check the connection, or score without downloading."
+        ) from None
 
 
 class DinoFeatures:
@@ -63,17 +77,15 @@ class DinoFeatures:
 
     def __init__(self, device: torch.device, download: bool, progress: bool) -> None:
         transformers = require("transformers", "dino")
-        options = {"local_files_only": not download}
-        try:
-            with seeded(0), _without_loading_bars():
-                self.prepare = transformers.AutoImageProcessor.from_pretrained(DINO, **options)
-                net = transformers.AutoModel.from_pretrained(DINO, use_safetensors=True, **options)
-        except OSError as error:
-            reason = hub_answer(error) if download else first_line(error)
-            raise ValueError(
-                f"Cannot load {DINO} for the kernel distance ({reason}). "
-                "Check the connection, and try with download=True (--download)."
-            ) from None
+        if download:
+            _download_dino()
+        with seeded(0), _without_loading_bars():
+            self.prepare = transformers.AutoImageProcessor.from_pretrained(
+                DINO, local_files_only=True
+            )
+            net = transformers.AutoModel.from_pretrained(
+                DINO, use_safetensors=True, local_files_only=True
+            )
         self.net = net.eval().to(device)
         self.progress = progress
 

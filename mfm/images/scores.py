@@ -254,7 +254,7 @@ def verdict(table: pd.DataFrame) -> str:
         return f"{share:.0%} of the way" if share >= 0 else "worse than untranslated sources"
 
     return (
-        f"By {distance.name}, on the way from untranslated sources to real targets, the "
+        f"Going by {distance.name} from untranslated sources to real targets, the "
         f"translations are {progress_of('translated')}. Real targets through this autoencoder, "
         f"which no flow can be expected to beat, are {progress_of('reconstructed targets')}."
     )
