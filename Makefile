@@ -7,7 +7,7 @@ SOURCES := nbs mfm tests tools setup.py
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .NOTPARALLEL:
-.PHONY: help demo test lint test-notebooks test-pytest test-scverse test-versions .venv-moscot docs lab bench scorecard export outputs lock env
+.PHONY: help demo test lint test-notebooks test-pytest test-scverse test-versions .venv-moscot docs lab experiments bench scorecard export outputs lock env
 
 help:
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -25,7 +25,7 @@ lint: env ## check that generated files are current, then style, imports and typ
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-test-notebooks: env ## run the notebooks; ARGS="--flags slow" adds the full-size cells
+test-notebooks: env ## run the notebooks; ARGS="--path nbs/plan" picks some
 	$(ONE_THREAD) $(BIN)/python tools/check.py notebooks $(ARGS)
 
 test-pytest: env ## run tests/
@@ -47,7 +47,10 @@ docs: env ## build the site in _docs/ from the stored outputs
 lab: env ## open the notebooks in JupyterLab
 	$(BIN)/jupyter lab $(ARGS)
 
-bench: env .venv-moscot ## measure speed into results/speed.json; ARGS="land w1" picks parts
+experiments: env .venv-moscot ## run all experiments at full size, for hours; ARGS="arch --save" renews one table
+	$(ONE_THREAD) $(BIN)/python tools/experiments.py $(ARGS)
+
+bench: env .venv-moscot ## measure speed; ARGS="land w1" picks parts, and --save renews results/speed.json
 	$(BIN)/python -m mfm.experiments._bench $(ARGS)
 
 scorecard: env .venv-moscot ## print every score of the plan and the paths, and their speed

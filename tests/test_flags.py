@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from nbformat.v4 import new_code_cell, new_notebook, new_output
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 from mfm import datasets
 
@@ -25,8 +25,8 @@ def tool(monkeypatch, tmp_path):
 
 
 def test_present_sets_join_the_flags_asked_for(tool):
-    options = tool("check").with_data_flags(("--flags", "slow", "--path", "nbs/data"))
-    assert options == ["--path", "nbs/data", "--flags", "slow eb"]
+    options = tool("check").with_data_flags(("--flags", "cite", "--path", "nbs/data"))
+    assert options == ["--path", "nbs/data", "--flags", "cite eb"]
 
 
 @pytest.mark.parametrize("variable", ["CI", "MFM_REQUIRE_DATA"])
@@ -43,7 +43,9 @@ def test_absent_sets_are_listed_and_fail_in_ci(tool, variable, monkeypatch, caps
     [
         (["#| eb\nx = 1", "print(x)"], "`#| eb`"),
         (["#| eb\nimport os", "#| cite\nf = lambda: os.sep"], "`#| eb`"),
-        (["#| slow\n#| eb\nx = 1", "#| eb\nx"], "`#| slow`"),
+        (["#| cite\n#| eb\nx = 1", "#| eb\nx"], "`#| cite`"),
+        (["#| slow\n#| eb\nx = 1"], "Run All"),
+        (["#| eval: false\nx = 1"], "Run All"),
         (["#| rainier\n1"], "tst_flags"),
         (["#| eb\nx = 1", "#| hide\n#| eb\nx", "[x for x in 'ab']", "x = 2\nx"], None),
     ],
@@ -53,11 +55,30 @@ def test_a_cell_needs_the_flags_of_those_it_depends_on(tool, cells, fault):
     assert [fault in line for line in found] == [True] * bool(fault)
 
 
+@pytest.mark.parametrize(
+    ("before", "code", "after", "fault"),
+    [
+        ({"eb", "cite"}, "#| eb\n#| cite\n1", None, None),
+        (None, "1", None, None),
+        (None, "#| eb\n1", None, "mfm fetch eb\n"),
+        ({"eb"}, "#| eb\n#| cite\n1", None, "mfm fetch cite\nmfm fetch eb\n"),
+        ({"eb", "cite"}, "#| eb\n1", None, "sh\nmfm fetch eb\n"),
+        (None, "#| eb\n1", {"eb"}, "above all code"),
+        ({"eb"}, "1", None, "delete the note"),
+    ],
+)
+def test_the_note_at_the_top_keeps_in_step_with_the_flags(tool, before, code, after, fault):
+    flags = tool("flags")
+    top, end = (new_markdown_cell(flags.note(names) if names else "") for names in (before, after))
+    found = flags.note_faults([new_markdown_cell("# Title"), top, new_code_cell(code), end])
+    assert [fault in line for line in found] == [True] * bool(fault)
+
+
 def test_a_refresh_keeps_the_outputs_that_it_cannot_renew(tool, tmp_path):
     old = [new_output("stream", text="old\n")]
-    cells = [new_code_cell(f"#| {f}\nprint('new')", outputs=old) for f in ("eb", "cite", "slow")]
+    cells = [new_code_cell(f"#| {f}\nprint('new')", outputs=old) for f in ("eb", "cite")]
     kernel = {"kernelspec": {"name": "python3", "display_name": "python3"}}
     nbformat.write(new_notebook(cells=cells, metadata=kernel), path := tmp_path / "page.ipynb")
     tool("refresh").refresh(path)
     texts = [[out.text for out in cell.outputs] for cell in nbformat.read(path, 4).cells]
-    assert texts == [["new\n"], ["old\n"], []]
+    assert texts == [["new\n"], ["old\n"]]

@@ -1,6 +1,6 @@
 """Run notebooks and store their outputs, cleaned.
 
-Cells marked `#| slow` are left empty. Those that need an absent data set keep their old outputs.
+Cells that need an absent data set keep their old outputs.
 """
 
 import base64
@@ -16,7 +16,6 @@ from nbclient import NotebookClient
 from PIL import Image
 
 NBS = Path(__file__).resolve().parent.parent / "nbs"
-NOT_RUN = re.compile(r"(?m)^#\|\s*(slow|eval:\s*false)\s*$")
 # A warning is stored without the file and the line that raised it, which differ by machine.
 WARNING = re.compile(r"(?m)^\S+\.py:\d+: (\w*Warning: .*\n)(?:  .*\n)?")
 # Two pixels for each point on the screen; `_shrink` keeps the files small.
@@ -40,7 +39,7 @@ def refresh(path: Path) -> None:
     for cell in code:
         kept = flags.needs(cell.source) & absent
         cell.outputs = cell.outputs if kept else []
-        cell.metadata = {"tags": ["skip-execution"]} if kept or NOT_RUN.search(cell.source) else {}
+        cell.metadata = {"tags": ["skip-execution"]} if kept else {}
     NotebookClient(
         nb,
         timeout=None,

@@ -29,7 +29,7 @@ jobs:
           key: data-${{ hashFiles('mfm/data/_downloads.py') }}
       - run: make env
       - name: Fetch the data
-        run: for name in $(sed -n 's/^tst_flags = slow//p' settings.ini); do .venv/bin/mfm fetch "$name"; done
+        run: for name in $(sed -n 's/^tst_flags = //p' settings.ini); do .venv/bin/mfm fetch "$name"; done
       - run: make test
       - run: make docs
       - run: make test-scverse

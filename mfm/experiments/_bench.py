@@ -422,9 +422,12 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--threads", type=int, default=1, help="for both sides; by default 1")
-    parser.add_argument("--quick", action="store_true", help="use small sizes, and save nothing")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--quick", action="store_true", help="use small sizes, and save nothing")
+    either.add_argument("--save", action="store_true", help="write to results/, and not to runs/")
     args = parser.parse_args()
-    output = None if args.quick else Path("results/speed.json")
+    folder = "results" if args.save else "runs"
+    output = None if args.quick else Path(folder, "speed.json")
     try:
         check_count("--threads", args.threads)
         torch.set_num_threads(args.threads)
@@ -434,6 +437,5 @@ def main() -> None:
         sys.exit(str(error))
 
 # %% ../../nbs/experiments/16_bench.ipynb #c46
-#| eval: false
-if __name__ == "__main__":
+if __name__ == "__main__" and __package__:  # a notebook is "__main__" too, but in no package
     main()

@@ -40,7 +40,7 @@ from ._courses import course_jobs, land_jobs, land_ratios, ratios
 from ._evidence import evidence_jobs
 from ._lineages import lineage_jobs, scorecard_jobs
 from .lidar import traverse
-from .paper import ENDS, EXPERIMENTS, METHODS
+from .paper import ENDS, EXPERIMENTS, METHODS, Experiment
 from ..flow.model import MetricFlow
 from ..flow.recipes import PAPER, Recipe
 
@@ -151,11 +151,19 @@ def _load(name: str) -> _Data:
     return _CELLS[source](int(name.removeprefix(source) or 5))
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #c16
-def _job(name: str, row: str, time: float, seed: int | None, data: _Data) -> Job:
+def _job(
+    name: str,
+    row: str,
+    time: float,
+    seed: int | None,
+    data: _Data,
+    variant: Experiment | None = None,
+) -> Job:
     method: _Method = row
     settings: dict[str, object] = {"experiment": name}
     if row not in _BASELINES:
-        recipe = _DEFAULTS.get(row) or EXPERIMENTS[name].recipe(row, held_out=time)
+        experiment = variant or EXPERIMENTS[name]
+        recipe = _DEFAULTS.get(row) or experiment.recipe(row, held_out=time)
         method = MetricFlow(recipe=recipe, seed=seed or 0, progress=False)
         settings |= {"solver": "euler", "steps": 100, "recipe": _settings(recipe)}
     if isinstance(data, Snapshots):
@@ -168,16 +176,21 @@ def _job(name: str, row: str, time: float, seed: int | None, data: _Data) -> Job
     return Job(method=row, time=time, seed=seed, settings=settings, data=data, work=work)
 
 # %% ../../nbs/experiments/03_reproduce.ipynb #c17
-def _jobs(name: str, rows: list[str], seeds: list[int]) -> list[Job]:
+def _jobs(
+    name: str,
+    rows: list[str],
+    seeds: list[int],
+    variant: Experiment | None = None,  # other recipes for the same data
+) -> list[Job]:
     """A seed at a time, so that an interrupted run has something to show for every method."""
     data = _load(name)
     if not isinstance(data, Snapshots):
         time = 0.5 if isinstance(data, int) else 1.0
-        return [_job(name, row, time, seed, data) for seed in seeds for row in rows]
+        return [_job(name, row, time, seed, data, variant) for seed in seeds for row in rows]
     runs: list[tuple[str, int | None]] = [(row, None) for row in rows if row in _BASELINES]
     runs += [(row, seed) for seed in seeds for row in rows if row not in _BASELINES]
     return [
-        _job(name, row, time, seed, data)
+        _job(name, row, time, seed, data, variant)
         for row, seed in runs
         for time in data.times[1:-1].tolist()
     ]
