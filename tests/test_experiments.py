@@ -15,7 +15,6 @@ from mfm.experiments._lineages import MOSCOT
 
 ROOT = Path(__file__).parents[1]
 STORED = sorted(path.stem for path in (ROOT / "results").glob("*.csv"))
-IMAGES = {"digits", "cifar"}
 
 
 @pytest.fixture
@@ -25,10 +24,10 @@ def tool(monkeypatch):
 
 
 def test_every_stored_table_has_its_jobs(tool):
-    assert set(tool.TABLES) == set(STORED) - IMAGES
+    assert set(tool.TABLES) == set(STORED)
 
 
-@pytest.mark.parametrize("name", sorted(set(STORED) - IMAGES))
+@pytest.mark.parametrize("name", STORED)
 def test_the_jobs_are_the_stored_rows(tool, name):
     if getattr(tool.TABLES[name], "func", None) is tool._from_page:  # too long to run twice
         page, function = tool.TABLES[name].args

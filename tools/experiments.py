@@ -80,6 +80,8 @@ TABLES: dict[str, Callable[[], list[Job]]] = {
     "cite5": partial(_benchmark, "cite5", _DEFAULTS, _STRAIGHT),
     "cite50": partial(_benchmark, "cite50", _DEFAULTS, _STRAIGHT),
     "cite100": partial(_benchmark, "cite100", _DEFAULTS, _STRAIGHT),
+    "digits": partial(_from_page, "08_images", "digit_jobs"),
+    "faces": partial(_from_page, "08_images", "face_jobs"),
     "lineages": partial(lineage_jobs, SEEDS),
     "courses": partial(course_jobs, SEEDS),
     "land": partial(land_jobs, SEEDS),
@@ -106,6 +108,8 @@ def comparison(records: Path, table: Path) -> str:
 
 
 def run_table(name: str, records: Path, n_jobs: int, save: bool) -> None:
+    if name == "faces":  # its jobs share the autoencoders that the first of them train
+        n_jobs = 1
     run(TABLES[name](), records=records, n_jobs=n_jobs)
     if name == "lineages":  # moscot's rows need its own environment
         subprocess.run([ROOT / ".venv-moscot/bin/python", "-c", _MOSCOT, records], check=True)
