@@ -1,14 +1,22 @@
-"""The reference page, made from the NumPy-style docstrings of the public names."""
+"""The reference page, made from the NumPy-style docstrings of the public names.
+
+Quarto runs this before it renders, in nbdev's copy of the notebooks.
+"""
 
 import dataclasses
 import inspect
+import json
+import os
 import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from importlib import import_module
 from itertools import groupby
+from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple, Protocol
+
+from notebooks import NBS
 
 import mfm
 
@@ -24,6 +32,7 @@ PIECES = {  # the modules of mfm.method, and what they offer for a method of one
 }
 # The sections of a docstring that list names, each with an indented description.
 LISTS = ("Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns", "See Also")
+LAST_HEADING = "## How the names are loaded"
 WIDTH = 88  # of a signature that stays on one line
 
 
@@ -170,7 +179,11 @@ def _source(item: object) -> str:
     """A link to the notebook that defines the item."""
     module_source = inspect.getsource(inspect.getmodule(item))
     notebook = re.search(r"File to edit: \S*?nbs/(\S+)\.ipynb", module_source)
-    return f"Explained in [](/{notebook[1]}.ipynb)." if notebook else ""
+    if not notebook:
+        return ""
+    cells = json.loads((NBS / f"{notebook[1]}.ipynb").read_bytes())["cells"]
+    title = cells[0]["source"][0].strip("# \n")
+    return f"Explained in [{title}](/{notebook[1]}.ipynb)."
 
 
 def _described(entry: Entry) -> Iterator[str]:
@@ -192,7 +205,22 @@ def reference() -> str:
     for section, group in groupby(entries(), key=lambda entry: entry.section):
         paragraphs.append(f"## `{section}`")
         if section == "mfm.method":
-            paragraphs.append("The method's pieces, on tensors. See [](/method/00_overview.ipynb).")
+            paragraphs.append("The pieces of [the method](/method/00_overview.ipynb), on tensors.")
         for entry in group:
             paragraphs += _described(entry)
     return "\n\n".join(filter(None, paragraphs))
+
+
+def fill_in(page: Path) -> None:
+    """Put the reference before the last heading of this copy of api.ipynb."""
+    notebook = json.loads(page.read_bytes())
+    cell = next(each for each in notebook["cells"] if LAST_HEADING in "".join(each["source"]))
+    before = "".join(cell["source"])
+    after = f"{reference()}\n\n{before[before.index(LAST_HEADING) :]}"
+    if after != before:  # a preview would render again after every write
+        cell["source"] = after.splitlines(keepends=True)
+        page.write_text(json.dumps(notebook), encoding="utf-8")
+
+
+if __name__ == "__main__" and "api.ipynb" in os.environ["QUARTO_PROJECT_INPUT_FILES"]:
+    fill_in(Path("api.ipynb"))
