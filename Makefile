@@ -7,7 +7,7 @@ SOURCES := nbs mfm tests tools setup.py
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .NOTPARALLEL:
-.PHONY: help demo test lint test-notebooks test-pytest test-scverse test-versions .venv-moscot docs lab bench scorecard export outputs lock env
+.PHONY: help demo test lint test-notebooks test-pytest test-scverse test-versions .venv-moscot quarto readme docs lab bench scorecard export outputs lock env
 
 help:
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -41,8 +41,18 @@ test-versions: ## test the readers, the matcher, fits and model files at the low
 .venv-moscot:
 	@sh tools/environment.sh .venv-moscot requirements-moscot.lock
 
-docs: env ## build the site in _docs/ from the stored outputs
-	$(BIN)/python tools/build_docs.py $(ARGS)
+quarto: env ## find Quarto, or install it from conda-forge
+	@sh tools/quarto.sh .venv
+
+readme: quarto ## write README.md from nbs/index.ipynb
+	$(BIN)/nbdev_readme
+
+docs: quarto ## build the site in _docs/ from the stored outputs, and check its links
+	rm -rf _proc
+	$(BIN)/nbdev_readme
+	$(ONE_THREAD) $(BIN)/nbdev_docs
+	$(BIN)/python tools/links.py _docs
+	@echo "Open _docs/index.html. Its search needs a server: python3 -m http.server -d _docs"
 
 lab: env ## open the notebooks in JupyterLab
 	$(BIN)/jupyter lab $(ARGS)
@@ -54,15 +64,13 @@ scorecard: env .venv-moscot ## print every score of the plan and the paths, and 
 	$(ONE_THREAD) $(BIN)/mfm reproduce scorecard --jobs 2
 	$(BIN)/python -m mfm.experiments._bench moscot scale
 
-export: env ## clean the notebooks, and write mfm/ and README.md from them
+export: env ## clean the notebooks, and write mfm/ from them
 	$(BIN)/nbdev_clean
 	$(BIN)/nbdev_export
-	$(BIN)/python tools/readme.py
 
 outputs: export ## run the notebooks and store their outputs; ARGS names some of them
 	$(ONE_THREAD) $(BIN)/python tools/refresh.py $(ARGS)
 	$(BIN)/nbdev_clean
-	$(BIN)/python tools/readme.py
 
 lock: ## write requirements.lock from what .venv holds
 	$(BIN)/python -m pip list --format freeze --exclude metric-flow-matching --exclude pip \

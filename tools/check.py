@@ -1,7 +1,7 @@
 """The steps of `make test` that no tool does alone. None of them changes the checkout.
 
-sync       mfm/ and README.md are what the notebooks give, and the notebooks are clean and
-           have the test flags that their cells need
+sync       mfm/ is what the notebooks give, and the notebooks are clean and have the test flags
+           that their cells need
 notebooks  nbdev_test, with the flags of the data sets that are present and any further arguments,
            passes and really runs the notebooks
 data       list the absent data sets, and the cells skipped for want of them
@@ -19,7 +19,6 @@ from collections import Counter
 from pathlib import Path
 
 import flags
-import readme
 from nbdev.clean import clean_nb
 from notebooks import NBS, ROOT, notebooks
 
@@ -50,9 +49,8 @@ def _is_clean(path: Path) -> bool:
 
 
 def sync() -> list[str]:
-    wanted = _exported() | readme.render()
-    pictures = [ROOT / "README.md", *(ROOT / readme.FIGURES).glob("*")]
-    found = _modules(ROOT) | {p.relative_to(ROOT): p.read_bytes() for p in pictures if p.exists()}
+    wanted = _exported()
+    found = _modules(ROOT)
     stale = [path for path in wanted if wanted[path] != found.get(path)]
     unclean = [path.relative_to(ROOT) for path in notebooks() if not _is_clean(path)]
     return [

@@ -11,7 +11,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 90
     env:
       MFM_DATA: ${{ github.workspace }}/data
       MFM_REQUIRE_DATA: "1"
@@ -31,6 +31,9 @@ jobs:
       - name: Fetch the data
         run: for name in $(sed -n 's/^tst_flags = slow//p' settings.ini); do .venv/bin/mfm fetch "$name"; done
       - run: make test
+      - uses: quarto-dev/quarto-actions/setup@v2
+        with:
+          version: 1.9.38
       - run: make docs
       - run: make test-scverse
       - run: make test-versions
