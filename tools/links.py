@@ -46,9 +46,8 @@ def faults(site: Path) -> Iterator[str]:
             target = (path.parent / unquote(url.path)).resolve() if url.path else path
             if not (target.is_relative_to(site) and target.exists()):
                 yield f"{name} links to {address}, which is not on the site."
-            elif url.fragment and target in pages:
-                if unquote(url.fragment) not in pages[target].anchors:
-                    yield f"{name} links to {address}, and that page has no such heading."
+            elif target in pages and unquote(url.fragment) not in {"", *pages[target].anchors}:
+                yield f"{name} links to {address}, and that page has no such heading."
 
 
 if __name__ == "__main__":
