@@ -24,3 +24,13 @@ function Link(link)
   end
   return quarto.doc.is_format("gfm") and in_readme(link) or on_site(link)
 end
+
+-- On GitHub a figure needs a plain alt, and no fixed height, so that it shrinks with the page.
+function Image(image)
+  if quarto.doc.is_format("gfm") then
+    image.attributes.alt = image.attributes["fig-alt"]
+    image.attributes["fig-alt"] = nil
+    image.attributes.height = nil
+  end
+  return image
+end
