@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from .._checks import warn
-from ._alignment import annotation, per_cell
+from ._alignment import annotation
 from ._times import fold, printable
 from ._velocities import stores_of
 from .formats._anndata import load
@@ -91,7 +91,7 @@ def _names_of(data: Snapshots, clones: ArrayLike | str) -> pd.Series:
         if names is not None:
             return names
     if isinstance(clones, list | tuple):  # whose items may be lists of any lengths
-        clones = per_cell(pd.Series(clones, dtype=object).to_numpy(), data.obs.index, "clones")
+        clones = pd.Series(clones, dtype=object).to_numpy()
     values = annotation(data.obs, clones, "clones")
     return _from_names(values) if np.ndim(values) == 1 else _from_matrix(values)
 

@@ -35,18 +35,19 @@ class Arrival(NamedTuple):
     way: Tensor  # (m,) how far the velocities carried each
     drift: float  # the length of the common shift that they were granted
 
-    def misfit(self, drift_penalty: float = 0.0) -> Array:
-        """The misfit (m,) of each, if this share of the drift counts as a distance too."""
+    def misfit(self, drift_penalty: float = 0.0, allowance: Tensor | float = 0.0) -> Array:
+        """The misfit (m,) of each.
+
+        The share `drift_penalty` of the drift counts as a distance too. `allowance` is added to v.
+        """
         squares = self.misses.square().sum(1) + (drift_penalty * self.drift) ** 2
-        return (squares / self.snapshot.variance).log1p().numpy()
+        return (squares / (self.snapshot.variance + allowance)).log1p().numpy()
 
     def lenient_misfit(self, drift_penalty: float = 0.0) -> Array:
         """The same, with an allowance for the velocities' noise."""
         usual_way = self.way.square().mean().sqrt()
         error = (CARRYING_ERROR * self.way.maximum(usual_way)).clamp(max=LARGEST_ERROR)
-        variance = self.snapshot.variance + error.square()
-        lenient = self._replace(snapshot=self.snapshot._replace(variance=variance))
-        return lenient.misfit(drift_penalty)
+        return self.misfit(drift_penalty, allowance=error.square())
 
 
 def _arrival(origin: LandmarkGraph, ends: Tensor, other: LandmarkGraph, shift: Tensor) -> Arrival:
